@@ -58,7 +58,8 @@ class OpcUaLink:
 
     def connect(self) -> None:
         self.close()
-        loop = asyncio.new_event_loop()
+        # The default loop on Windows would have signals written to its socket, and print a traceback if that is busy.
+        loop = asyncio.SelectorEventLoop()
         client = self._opener.client()
         # When the link drops, the library's background tasks fail. The next call reports that.
         loop.set_exception_handler(lambda *_: None)
