@@ -142,6 +142,44 @@ def test_a_limit_holds_before_an_event_on_a_grid_point():
     assert -1e-3 < advanced(LOADED, [1.7], move.controls, (0.8, 1.6))[1] <= HOLDS
 
 
+@pytest.mark.parametrize(("rate", "settings"), [(300, {}), (300, {"mode": "tracking"}), (30000, {})])
+def test_a_transient_just_after_a_move_keeps_the_limit_though_the_first_plan_has_none(rate, settings):
+    text = f"""\
+model:
+  states:
+    fast: {{initial: 1, rate: {2 * rate}*(u - fast)}}
+    slow: {{initial: 1, rate: {rate}*(u - slow)}}
+  controls:
+    u: {{min: 0, max: 1}}
+objective: {{maximize: {{integral: slow}}}}
+constraints: {{path: [fast - slow <= 0.05]}}
+horizon: {{duration: 8, steps: 8}}
+"""
+    # After a move m the difference is m (z - z²) with z = exp(-rate t), whose peak is m/4.
+    move = Controller(krausen.loads(text), starts=1, **settings).step(0.0, {"fast": 0.0, "slow": 0.0})
+    assert move.status == "optimal"
+    assert move.plan.controls["u"] == pytest.approx([0.2, 0.4, 0.6, 0.8, 1, 1, 1, 1], rel=2e-4)
+
+
+@pytest.mark.parametrize("limit", ["x >= 0.1", "x - 0.1 >= 0"])
+def test_a_small_limit_on_a_large_state_holds_however_it_is_written(limit):
+    text = f"""\
+model:
+  states:
+    x: {{initial: 500, rate: u - 4*x - 1 - sin(6*clock)}}
+    clock: {{initial: 0, rate: 1}}
+  controls:
+    u: {{min: 0, max: 5}}
+objective: {{minimize: {{integral: u}}}}
+constraints: {{path: [{limit}]}}
+horizon: {{duration: 1.5, steps: 15}}
+"""
+    plant = Plant(text, lambda x, u: [u["u"] - 4 * x[0] - 1 - np.sin(6 * x[1]), 1], lambda x, _: 1 - x[0] / 0.1)
+    moves, miss = closed_loop(plant, controller_for(plant), [1.0, 0.0])
+    assert {move.status for move in moves} == {"optimal"}
+    assert -1e-3 < miss <= HOLDS
+
+
 def test_a_miss_that_no_control_prevents_is_reported():
     """From 0.01 at a speed of 1, the hardest braking stops at -0.015, and is back above 0 by the grid point."""
     move = controller_for(LAGGING).step(0.0, {"x": 0.01, "v": 1.0})

@@ -325,7 +325,9 @@ def _remedies(solved: _Round, lost: float) -> tuple[list[float], float]:
         place = places[row] + share * (places[min(row + 1, len(places) - 1)] - places[row])
         if excess <= AIM or place <= lost:
             continue
-        if share < _SAME_POINT or places[row + 1] - places[row] < _SAME_POINT:
+        # A fast mode can rise to its peak however soon after a move.
+        is_at_start = not share or (share < _SAME_POINT and heights[row] > peak.relative / 2)
+        if is_at_start or places[row + 1] - places[row] < 2 * JUST_BEFORE:
             own = max(own, excess)
         elif share < 1 - _SAME_POINT:
             added.append(place)

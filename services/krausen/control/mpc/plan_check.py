@@ -1,24 +1,35 @@
 """The check of a plan between its points: a rollout in short pieces, which finds the peaks of its misses.
 
-It does for a step what `dynamics.simulation.peaks` does for a solve, on code that is compiled already and in a fraction
-of the time. Wherever the samples leave room for a miss to hide, it takes more.
+It follows the rules of a solve's replay, `peak_rules`, on code that is compiled already and in a fraction of the time.
+Wherever the samples leave room for a miss to hide, it takes more.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from krausen.base.typing import Floats
 from krausen.control.mpc.horizon import MpcProblem, WindowGrid, regridded
 from krausen.control.time_grid import LENGTH_COLUMN, cut_at
-from krausen.dynamics.numeric import evaluate
+from krausen.dynamics.numeric import evaluate, values_at
+from krausen.dynamics.simulation.peak_rules import (
+    LEAST_SIDE,
+    MAX_ZOOMS,
+    fast_starts,
+    highest_samples,
+    may_hide_more,
+    size_against_zero,
+    zoomed_times,
+)
+from krausen.dynamics.transcription.limits import Limit, sides_of
 from krausen.dynamics.transcription.rollout import profile_of, roll_out
 from krausen.optimize.nlp.trajectory import values_along
 from krausen.optimize.result import UnmetConstraint
 from krausen.problem.expressions.expression import TIME
+from krausen.problem.model import Problem
 
 # A relative miss below this is no peak. It is less than a limit may be missed by, to leave room for the check's error.
 AIM = 4e-5
@@ -27,13 +38,10 @@ JUST_BEFORE = 1e-6
 # The pieces of a row: two for each substep, within these numbers. The row that the plant is about to get has the most.
 _FEWEST_PIECES = 4
 _MOST_PIECES = 32
-# A piece that may hide a peak is cut into this many, and so on up to this many times.
-_ZOOM_PIECES = 6
-_MAX_ZOOMS = 4
-# A peak's height is known to this share of itself.
-_ROUGHLY = 0.1
-# A limit that is less than this share of its scale is judged on that share, and a limit of zero on the whole scale.
-_LEAST_SIDE = 1e-2
+# Samples that agree to this many decimals are one.
+_DECIMALS = 11
+# The share by which a variable is changed, to find its term in a limit.
+_NUDGE = 1e-6
 # A rollout that leaves its plan by this share of a state's scale is that of an unstable model. It then starts again
 # from the plan, as it would under feedback, whenever it has left that by the second number.
 _RUNAWAY = 1e-2
@@ -94,27 +102,57 @@ class PlanCheck:
                 off[index] = values[gate] == 0
         signs = np.array([[limit.sign] for limit in self.limits])
         with np.errstate(all="ignore"):
-            floors = self._scales[:, None] * np.where((left == 0) | (right == 0), 1.0, _LEAST_SIDE)
             absolute = signs * (right - left)
-            relative = absolute / np.maximum(np.maximum(np.abs(left), np.abs(right)), floors)
+            sides = np.maximum(np.abs(left), np.abs(right))
+            floors = np.empty((len(self.limits), 1))
+            for index, at in enumerate(np.where(off | np.isnan(absolute), -np.inf, absolute).argmax(axis=1).tolist()):
+                worst = (left.item(index, at), right.item(index, at))
+                floors[index] = self._least_size(index, grid.layout.problem, values, at, worst)
+            relative = absolute / np.maximum(sides, floors)
         relative[off | np.isnan(relative)] = -1.0
         return Misses(values[TIME], left, absolute, relative)
+
+    def _least_size(
+        self, index: int, problem: Problem, values: Mapping[str, Any], at: int, sides: tuple[float, float]
+    ) -> float:
+        """The size on which a limit is judged where its own sides are smaller. It is worst at the point `at`."""
+        limit = self.limits[index]
+        scale: float = self._scales.item(index)
+        largest_side = max(map(abs, sides))
+        if not limit.constraint:
+            return abs(limit.bound) or scale
+        if 0.0 not in sides and largest_side >= LEAST_SIDE * scale:
+            return LEAST_SIDE * scale
+        term, constant = _term_and_constant(limit, problem, values, at)
+        if 0.0 not in sides:
+            return LEAST_SIDE * max(largest_side, term)
+        return size_against_zero(largest_side, term=term, constant=constant, largest=max(scale, term))
 
     def findings(self, grid: WindowGrid, points: Floats) -> Findings:
         """The peaks under the controls of a grid's unscaled points. The first point is given, and is none."""
         pieces = min(max(2 * grid.scheme.substeps, _FEWEST_PIECES), _MOST_PIECES)
         scheme = replace(grid.scheme, substeps=math.ceil(2 * grid.scheme.substeps / pieces))
-        samples = _first_samples(grid.progress, pieces)
-        for zooms_left in reversed(range(_MAX_ZOOMS + 1)):
+        states = slice(grid.layout.first_model_state, None)
+        samples = np.arange(len(grid.progress), dtype=float)
+        stretches = _first_stretches(grid.progress, pieces)
+        for depth in range(MAX_ZOOMS + 1):
+            stretches = stretches.round(_DECIMALS)
+            samples = np.union1d(samples, stretches)
             sampled = regridded(grid, cut_at(grid.progress, samples), scheme)
             rolled, gap = _rolled_out(sampled, samples, points)
             misses = self.misses(sampled, rolled)
-            unclear = _unclear_pieces(samples, misses.relative)
-            if not zooms_left or not len(unclear):
+            at = samples.searchsorted(stretches)
+            heights = misses.relative[:, at].reshape(-1, at.shape[1])
+            rows, columns = highest_samples(heights)
+            unclear = may_hide_more(heights, rows, columns, AIM / 2, first_look=not depth)
+            fast = fast_starts(rolled[:, states][at[:, :3]], grid.scales.variables[states])
+            fast = fast[stretches[fast, 0] % 1 == 0]
+            if not (unclear.any() or len(fast)):
                 break
-            shares = np.arange(1, _ZOOM_PIECES) / _ZOOM_PIECES
-            added = samples[unclear, None] + np.diff(samples)[unclear, None] * shares
-            samples = np.sort(np.concatenate([samples, added.ravel()]))
+            rows = np.append(rows[unclear] % len(stretches), fast)
+            columns = np.append(columns[unclear], np.zeros_like(fast))
+            rows, columns = np.unique([rows, columns], axis=1)
+            stretches = zoomed_times(stretches, rows, columns)
         return Findings(self._summits(samples, misses), gap)
 
     def _summits(self, samples: Floats, misses: Misses) -> list[PlanPeak]:
@@ -144,14 +182,33 @@ class PlanCheck:
         )
 
 
-def _first_samples(table: Floats, pieces: int) -> Floats:
-    """Each row, and evenly spaced places within those that last. They count rows."""
+def _term_and_constant(limit: Limit, problem: Problem, values: Mapping[str, Any], at: int) -> tuple[float, float]:
+    """At one point, a limit's largest derivative times its variable, and its larger side with all states at zero."""
+
+    def there(name: str) -> Any:
+        return values[name][at] if np.ndim(values[name]) else values[name]
+
+    count = len(problem.states)
+    point = np.array([there(each.name) for each in problem.states] + [there(each.name) for each in problem.controls])
+    # The columns: the point, the point with its states at zero, and the point with each variable nudged.
+    trials = np.column_stack([point, point, point[:, None] + _NUDGE * np.diag(point)])
+    trials[:count, 1] = 0
+    known = {each.name: there(each.name) for each in problem.parameters}
+    known |= {each.name: there(each.name) for each in problem.inputs}
+    tried = values_at(problem, there(TIME), trials[:count], trials[count:], known)
+    sides = np.array([np.broadcast_to(evaluate(side, tried), trials.shape[1]) for side in sides_of([limit])])
+    gaps = sides[0] - sides[1]
+    terms = np.abs(gaps[2:] - gaps[0]) / _NUDGE
+    constants = np.abs(sides[:, 1])
+    return terms[np.isfinite(terms)].max(initial=0.0), constants[np.isfinite(constants)].max(initial=0.0)
+
+
+def _first_stretches(table: Floats, pieces: int) -> Floats:
+    """A stretch for each row that lasts, and several for the first. Their samples count rows."""
     lasting = np.flatnonzero(table[:-1, LENGTH_COLUMN] > 0)
-    within = [
-        (rows[:, None] + np.append(np.arange(1, count) / count, 1 - JUST_BEFORE)).ravel()
-        for rows, count in ((lasting[:1], _MOST_PIECES), (lasting[1:], pieces))
-    ]
-    return np.sort(np.concatenate([np.arange(len(table)), *within]))
+    cuts = np.linspace(0.0, 1 - JUST_BEFORE, math.ceil(_MOST_PIECES / pieces) + 1)
+    first = np.linspace(cuts[:-1], cuts[1:], pieces + 1, axis=1)
+    return np.concatenate([lasting[0] + first, lasting[1:, None] + np.linspace(0.0, 1 - JUST_BEFORE, pieces + 1)])
 
 
 def _rolled_out(grid: WindowGrid, samples: Floats, planned: Floats) -> tuple[Floats, float]:
@@ -176,29 +233,3 @@ def _rolled_out(grid: WindowGrid, samples: Floats, planned: Floats) -> tuple[Flo
         row += followed
         points[starts[row]] = planned[row]
     return points, gap
-
-
-def _unclear_pieces(samples: Floats, heights: Floats) -> NDArray[np.intp]:
-    """The pieces in which a miss could be notably higher than at both ends.
-
-    A peak stays below the lines through the pieces on either side, and rises by no more than the slopes' changes allow.
-    Across the start of a row, slopes say nothing.
-    """
-    widths = np.diff(samples)
-    slopes = np.diff(heights) / widths
-    slopes[:, samples[1:] % 1 == 0] = np.nan
-    before = np.full_like(slopes, np.nan)
-    after = np.full_like(slopes, np.nan)
-    before[:, 1:] = slopes[:, :-1]
-    after[:, :-1] = slopes[:, 1:]
-    first_bend = before - slopes
-    last_bend = slopes - after
-    # New controls may set off a fast mode, which can hide anything that the samples bend by.
-    first_bend = np.where(np.isnan(first_bend), np.abs(last_bend), first_bend)
-    last_bend = np.where(np.isnan(last_bend), first_bend, last_bend)
-    ends = np.maximum(heights[:, :-1], heights[:, 1:])
-    highest = ends + (np.maximum(first_bend, 0) + np.maximum(last_bend, 0)) * widths / 4
-    highest = np.fmin(highest, heights[:, :-1] + before * widths)
-    highest = np.fmin(highest, heights[:, 1:] - after * widths)
-    hidden = (highest > AIM) & (highest - ends > np.maximum(AIM / 2, _ROUGHLY * ends)) & ~np.isnan(slopes)
-    return np.flatnonzero(hidden.any(axis=0))

@@ -13,17 +13,19 @@ from numpy.typing import NDArray
 
 from krausen.base.typing import Floats
 from krausen.dynamics.simulation.integrator import AdaptiveIntegrator, Pieces
+from krausen.dynamics.simulation.peak_rules import (
+    MAX_ZOOMS,
+    RESOLUTION,
+    ZOOM_PIECES,
+    fast_starts,
+    highest_samples,
+    may_hide_more,
+    zoomed_times,
+)
 from krausen.dynamics.simulation.violations import ViolationMonitor, violation_of
 
-# A miss below this share of a limit's sides is no peak, and a peak's height is known to this share.
-_RESOLUTION = 5e-6
 # A miss below this share of the largest side met is the integrator's own error.
 _NOISE = 1e-9
-# The two pieces beside a sample are cut into this many, and so on up to this many times.
-_ZOOM_PIECES = 8
-_MAX_ZOOMS = 6
-# A state that moves this many times as far in the first piece as in the second has a mode that the pieces miss.
-_FAST = 4
 
 
 class Peak(NamedTuple):
@@ -72,16 +74,14 @@ class PeakFinder:
             for monitor in monitors
         }
         watching = [monitor for monitor in monitors if hard[monitor]]
-        for depth in range(_MAX_ZOOMS + 1 if watching else 0):
+        for depth in range(MAX_ZOOMS + 1 if watching else 0):
             for monitor in watching:
                 if depth:
                     monitor.observe(*_as_rows(stretches), self._integrator.sizes[:-1])
                 sides = self._sides(monitor, stretches)
                 for index in hard[monitor]:
                     self._search_limit(monitor, index, stretches, sides[:, :, index], whole=not depth)
-            # A jump can set off a fast mode, whose whole rise and fall lie within the first piece.
-            first, second = np.abs(np.diff(stretches.states[:, :3], axis=1)).transpose(1, 0, 2)
-            (rows,) = (first > _FAST * second + _RESOLUTION * self._integrator.sizes[:-1]).any(axis=1).nonzero()
+            rows = fast_starts(stretches.states, self._integrator.sizes[:-1])
             if not rows.size:
                 return
             stretches = self._zoomed(stretches, rows, np.zeros_like(rows))
@@ -102,7 +102,7 @@ class PeakFinder:
         floors = {(monitor, i): monitor.least_size(i, self._integrator.sizes[:-1]) for monitor, i in limits}
         for monitor, index, time, sides, miss, before in self._found:
             relative = miss / max(*map(abs, sides), floors[monitor, index])
-            if relative > _RESOLUTION:
+            if relative > RESOLUTION:
                 yield Peak(monitor.limits[index].text, time, sides[0], miss, relative, before)
 
     def _sides(self, monitor: ViolationMonitor, stretches: Stretches) -> Floats:
@@ -118,18 +118,14 @@ class PeakFinder:
         noise = _NOISE * np.abs(sides).max()
         misses = violation_of(sides[..., 0] - sides[..., 1], relation)
         # The time of a stretch's end, unless the limit is as much missed when the next begins.
-        jumps = misses[:, -1] - np.append(misses[1:, 0], -np.inf) > _RESOLUTION * np.abs(sides[:, -1]).max(axis=1)
+        jumps = misses[:, -1] - np.append(misses[1:, 0], -np.inf) > RESOLUTION * np.abs(sides[:, -1]).max(axis=1)
         ends = np.where(jumps & whole, stretches.time[:, -1], np.nan)
-        padded = np.pad(misses, ((0, 0), (1, 1)), constant_values=-np.inf)
-        padded[:, -1] = -np.inf if whole else np.inf
-        rows, columns = np.nonzero((misses > padded[:, :-2]) & (misses >= padded[:, 2:]))
-        for zooms_left in reversed(range(_MAX_ZOOMS + 1)):
+        rows, columns = highest_samples(misses, whole=whole)
+        for zooms_left in reversed(range(MAX_ZOOMS + 1)):
             heights = misses[rows, columns]
-            resolution = np.maximum(_RESOLUTION * np.abs(sides[rows, columns]).max(axis=1), noise)
-            hidden = _hidden_rise(misses, rows, columns, first_look=zooms_left == _MAX_ZOOMS)
-            zooming = (
-                (heights + hidden > resolution) & (hidden > np.maximum(resolution, heights / 10)) & (zooms_left > 0)
-            )
+            resolution = np.maximum(RESOLUTION * np.abs(sides[rows, columns]).max(axis=1), noise)
+            first_look = zooms_left == MAX_ZOOMS
+            zooming = may_hide_more(misses, rows, columns, resolution, first_look=first_look) & (zooms_left > 0)
             settled = ~zooming & (heights > resolution)
             for row, column in zip(rows[settled].tolist(), columns[settled].tolist(), strict=True):
                 time = float(stretches.time[row, column])
@@ -148,19 +144,17 @@ class PeakFinder:
 
     def _zoomed(self, stretches: Stretches, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> Stretches:
         """The pieces on either side of these samples, as stretches of their own."""
-        before = np.maximum(columns - 1, 0)
-        after = np.minimum(columns + 1, stretches.time.shape[1] - 1)
-        time = np.linspace(stretches.time[rows, before], stretches.time[rows, after], _ZOOM_PIECES + 1, axis=1)
+        time = zoomed_times(stretches.time, rows, columns)
         states = np.full((*time.shape, stretches.states.shape[2]), np.nan)
-        states[:, 0] = stretches.states[rows, before]
+        states[:, 0] = stretches.states[rows, np.maximum(columns - 1, 0)]
         controls = stretches.controls[rows]
         pieces = Pieces(
             begins=time[:, :-1].ravel(),
-            widths=((time[:, -1] - time[:, 0]) / _ZOOM_PIECES).repeat(_ZOOM_PIECES),
-            controls=controls.repeat(_ZOOM_PIECES, axis=0),
+            widths=((time[:, -1] - time[:, 0]) / ZOOM_PIECES).repeat(ZOOM_PIECES),
+            controls=controls.repeat(ZOOM_PIECES, axis=0),
             restarts=states[:, :-1].reshape(-1, states.shape[2]),
         )
-        states[:, 1:] = copy(self._integrator).cover(pieces)[:, :-1].reshape(len(rows), _ZOOM_PIECES, -1)
+        states[:, 1:] = copy(self._integrator).cover(pieces)[:, :-1].reshape(len(rows), ZOOM_PIECES, -1)
         return Stretches(time, states, controls)
 
 
@@ -168,18 +162,3 @@ def _as_rows(stretches: Stretches) -> tuple[Floats, Floats, Floats]:
     """The time, states and controls, a sample a row."""
     time, states, controls = stretches
     return time.ravel(), states.reshape(time.size, -1), controls.repeat(time.shape[1], axis=0)
-
-
-def _hidden_rise(misses: Floats, rows: NDArray[np.intp], columns: NDArray[np.intp], *, first_look: bool) -> Floats:
-    """How far above these samples a peak beside them could be.
-
-    Between straight flanks that is at most half the second difference. At a stretch's end it is nothing while the
-    samples rise ever faster towards it, or slow down too little to turn. On a `first_look` at a stretch's start, a fast
-    mode that the jump in the controls set off may hide anything that the samples bend by.
-    """
-    middle = columns.clip(1, misses.shape[1] - 2)
-    before, at, after = (misses[rows, middle + offset] for offset in (-1, 0, 1))
-    bend = 2 * at - before - after
-    flank = misses[rows, columns] - at
-    rise = np.where(columns == middle, bend / 2, np.where(bend > flank, bend / 2, 0.0))
-    return np.where(first_look & (columns == 0), np.abs(bend), rise)

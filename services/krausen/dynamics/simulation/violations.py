@@ -11,6 +11,7 @@ from krausen.base.typing import Floats
 from krausen.dynamics.breakpoints import has_meaningful_size
 from krausen.dynamics.domain_guards import GuardedModel
 from krausen.dynamics.rate_error import RateError, explain
+from krausen.dynamics.simulation.peak_rules import LEAST_SIDE, size_against_zero
 from krausen.dynamics.symbolic import column, evaluate_into
 from krausen.problem.expressions.expression import Constraint, Relation
 from krausen.problem.model import Problem, bounds_of
@@ -21,10 +22,6 @@ Kind = Literal["state", "path", "final"]
 WARNING_THRESHOLD = 1e-4
 # One below this is the integrator's own error.
 _NOISE = 1e-8
-# A limit that is less than this share of its terms is as good as a limit of zero, and is judged on that share.
-_LEAST_SIDE = 1e-2
-# Terms that are this many times the miss cancel each other.
-_CANCELLING = 5
 
 
 @dataclass(frozen=True)
@@ -146,15 +143,13 @@ class ViolationMonitor:
         limit = self.limits[index]
         size = self._size(limit, worst, sizes)
         if 0.0 not in worst.sides:
-            return _LEAST_SIDE * size
-        # `x - 0.1 >= 0` and `a - b <= 0` have a size of their own, though `x >= 0` has none.
+            return LEAST_SIDE * size
         assert worst.states is not None and worst.controls is not None
         terms = self._largest_term(limit, worst, sizes, np.concatenate([worst.states, worst.controls]))
         at_rest = np.empty((len(self.limits), 2))
         evaluate_into(self._sides, [0 * worst.states, worst.controls, np.array([worst.time]), sizes], [at_rest])
         constant = float(np.nan_to_num(np.abs(at_rest[index]), posinf=0).max())
-        own = max(terms if terms > _CANCELLING * worst.amount else 0.0, constant)
-        return min(max(own, _LEAST_SIDE**2 * size), size) if own else size
+        return size_against_zero(worst.amount, term=terms, constant=constant, largest=size)
 
     def _size(self, limit: Constraint, worst: _WorstViolation, sizes: Floats) -> float:
         """The size of a limit's sides or of the terms in them, so that `a - b <= 0` is judged like `a <= b`."""
