@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from scipy.special import lambertw
 
 import krausen
@@ -220,3 +221,41 @@ horizon: {{duration: 6, steps: 60}}
     result = krausen.solve(krausen.loads(text), starts=1)
     _, (x,), _ = dense_run(result, lambda t, x, u: u - 4 * x - 1 - np.sin(6 * t), [500])
     assert x.min() == pytest.approx(0.1, rel=1e-4)
+
+
+# The "alp rider" of Betts (2010), whose optimum with unstepped controls is 2030.856.
+ALP_RIDER = """
+model:
+  states:
+    a: {initial: 2, rate: u + v - 10*a}
+    b: {initial: 1, rate: u + 2*v - 2*b}
+    c: {initial: 2, rate: u - v - 3*c + 5*d}
+    d: {initial: 1, rate: u + 3*v + 5*c - 3*d}
+  controls:
+    u: {min: -500, max: 500}
+    v: {min: -500, max: 500}
+  expressions:
+    norm: a^2 + b^2 + c^2 + d^2
+    ridge: 3*exp(-12*(t - 3)^2) + 3*exp(-10*(t - 6)^2) + 3*exp(-6*(t - 10)^2) + 8*exp(-4*(t - 15)^2) + 0.01
+objective: {minimize: {integral: 100*norm + (u^2 + v^2)/100}}
+constraints:
+  path: [norm >= ridge]
+  final: [a == 2, b == 3, c == 1, d == -2]
+horizon: {duration: 20, steps: 400}
+"""
+
+
+def test_a_path_that_slides_round_a_ball_converges_and_never_cuts_through_it():
+    result = krausen.solve(krausen.loads(ALP_RIDER), starts=1)
+    assert (result.status, result.replay.stepwise) == ("optimal", True)
+    assert 2030.856 < result.objective < 1.03 * 2030.856
+    system = np.zeros((6, 6))
+    system[:4] = [[-10, 0, 0, 0, 1, 1], [0, -2, 0, 0, 1, 2], [0, 0, -3, 5, 1, -1], [0, 0, 5, -3, 1, 3]]
+    starts = np.array([*(values[:-1] for values in result.states.values()), *result.controls.values()])
+    for elapsed in np.linspace(0, 0.05, 41):
+        states = (expm(system * elapsed) @ starts)[:4]
+        time = np.array(result.time[:-1]) + elapsed
+        peaks = ((3, 12, 3), (3, 10, 6), (3, 6, 10), (8, 4, 15))
+        ridge = 0.01 + sum(height * np.exp(-sharpness * (time - at) ** 2) for height, sharpness, at in peaks)
+        # A miss is measured against at least 1 % of the limit's largest value.
+        assert ((ridge - (states**2).sum(axis=0)) / np.maximum(ridge, 0.08)).max() <= 1e-4

@@ -2,6 +2,7 @@
 
     iteration       The loop, the barrier update and the inertia correction
     line_search     The filter line search, and a search along rollouts for models with kinks
+    valley          Steps within a trust radius, where a line search crawls
     seams           The reduced Newton system that links the slices
     speculative     Fewer round trips to slices on other machines
     convergence     The tolerances, and the records of how a run went

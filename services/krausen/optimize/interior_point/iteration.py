@@ -5,7 +5,7 @@ falls to zero. Each iteration
 
 1. lowers μ if the present barrier problem is solved well enough,
 2. computes a Newton step, regularised until the problem is convex (`seams`),
-3. chooses how far to go along it (`line_search`).
+3. chooses how far to go along it (`line_search`, or `valley` where that crawls).
 
 Feasibility restoration is the caller's part: see `algorithms.restoration`.
 """
@@ -31,6 +31,7 @@ from krausen.optimize.interior_point.line_search import (
 )
 from krausen.optimize.interior_point.seams import SeamSolver
 from krausen.optimize.interior_point.speculative import SpeculativeGroup
+from krausen.optimize.interior_point.valley import Valley
 from krausen.optimize.protocol import NewtonGroup, Residuals, Speculation, StepBounds, total_bounds, total_residuals
 
 # The barrier update is μ <- min(κ_μ μ, μ^θ_μ), the paper's equation 7. These are κ_μ and θ_μ.
@@ -39,8 +40,10 @@ _BARRIER_POWER = 1.5
 _MIN_BARRIER = TOLERANCE / 10
 # κ_ε: a barrier problem is left once its error is within this many times μ.
 _BARRIER_TOLERANCE_FACTOR = 200
-# The same for restoration and for models with kinks, which must stay closer to the central path.
+# The same for restoration, for models with kinks and in a valley, which must stay closer to the central path.
 _CAREFUL_TOLERANCE_FACTOR = 10
+# On entering a valley μ goes back up to this, which widens it.
+_VALLEY_BARRIER = 1e-4
 
 # The width over which kinks are rounded off is this many times μ.
 _SMOOTHING_PER_BARRIER = 3
@@ -101,6 +104,7 @@ def iterate(
     residuals = _linearise(group, grid, barrier)
     newton = _NewtonSteps(group, grid)
     search = _StepSearch(group, grid.steps, newton, residuals, use_rollout=rollout_first)
+    valley = Valley(group)
     tolerance_factor = _CAREFUL_TOLERANCE_FACTOR if goal or grid.layout.has_kinks else _BARRIER_TOLERANCE_FACTOR
     lowest_barrier = max(_MIN_BARRIER, final_barrier)
     iterations = 0
@@ -121,7 +125,7 @@ def iterate(
 
         while barrier > lowest_barrier and optimality_error(residuals, barrier) <= tolerance_factor * barrier:
             smoothing = smoothing_for(grid, barrier)
-            barrier = max(final_barrier, _next_barrier(barrier, smoothing))
+            barrier = max(final_barrier, _next_barrier(barrier, slowly=valley.entered or smoothing > _MIN_SMOOTHING))
             search.restart()
             if smoothing != smoothing_for(grid, barrier):
                 residuals = _linearise(group, grid, barrier)
@@ -135,10 +139,13 @@ def iterate(
         if iterations >= max_iterations or (max_backtracks is not None and search.backtracks > max_backtracks):
             return finish(Termination.OUT_OF_ITERATIONS)
 
-        bounds = newton.compute(barrier, min_regularisation=_GOAL_REGULARISATION * barrier if goal else 0.0)
+        bounds = newton.compute(barrier, min_regularisation=_GOAL_REGULARISATION * barrier if goal else valley.damping)
         if bounds is None or short_steps >= _MAX_SHORT_STEPS:
             return finish(Termination.STUCK)
-        lengths = search.lengths(residuals, bounds, barrier)
+        if valley.entered:
+            lengths = valley.lengths(bounds, barrier, newton.regularisation)
+        else:
+            lengths = search.lengths(residuals, bounds, barrier)
         if lengths is None:
             return finish(Termination.STUCK)
         short_steps = short_steps + 1 if lengths.primal < _SHORT_STEP else 0
@@ -148,6 +155,11 @@ def iterate(
         observe(residuals, barrier)
         if lengths.primal * bounds.max_change > _OUTGROWN and not goal:
             return finish(Termination.OUTGROWN)
+        if not (valley.entered or goal or grid.layout.has_kinks or barrier > _VALLEY_BARRIER * 10):
+            valley.observe(lengths.primal * bounds.max_change, newton.regularisation)
+            if valley.entered:
+                tolerance_factor = _CAREFUL_TOLERANCE_FACTOR
+                barrier = max(barrier, _VALLEY_BARRIER)
 
 
 def _linearise(group: NewtonGroup, grid: Grid, barrier: float) -> Residuals:
@@ -161,10 +173,10 @@ def _is_finite(residuals: Residuals) -> bool:
     )
 
 
-def _next_barrier(barrier: float, smoothing: float) -> float:
-    """It falls only linearly while kinks are still sharpening, since each fall then changes the model too."""
+def _next_barrier(barrier: float, *, slowly: bool) -> float:
+    """`slowly`, it falls only linearly. That is for where each fall sharpens kinks too, or narrows a valley."""
     lowered = _BARRIER_FACTOR * barrier
-    if smoothing <= _MIN_SMOOTHING:
+    if not slowly:
         lowered = min(lowered, barrier**_BARRIER_POWER)
     return lowered if lowered > TOLERANCE else _MIN_BARRIER
 
@@ -178,12 +190,12 @@ class _NewtonSteps:
     def __init__(self, group: NewtonGroup, grid: Grid) -> None:
         self._group = group
         self.seams = SeamSolver(group, grid.layout)
-        self._regularisation = 0.0
+        self.regularisation = 0.0
         self._last_needed = 0.0
 
     def compute(self, barrier: float, min_regularisation: float) -> StepBounds | None:
         """Leave a step in the slices, and return its bounds. None if no regularisation is enough."""
-        self._regularisation = min_regularisation
+        self.regularisation = min_regularisation
         if bounds := self.repeat(barrier):
             return bounds
         if self._last_needed:
@@ -192,17 +204,17 @@ class _NewtonSteps:
         else:
             first = _FIRST_REGULARISATION
             growth = _FIRST_REGULARISATION_GROWTH
-        self._regularisation = max(first, 2 * min_regularisation, _MIN_REGULARISATION)
-        while self._regularisation < _MAX_REGULARISATION:
+        self.regularisation = max(first, 2 * min_regularisation, _MIN_REGULARISATION)
+        while self.regularisation < _MAX_REGULARISATION:
             if bounds := self.repeat(barrier):
-                self._last_needed = self._regularisation
+                self._last_needed = self.regularisation
                 return bounds
-            self._regularisation *= growth
+            self.regularisation *= growth
         return None
 
     def repeat(self, barrier: float) -> StepBounds | None:
         """The same under the current regularisation alone."""
-        seams = self.seams.solve(barrier, self._regularisation)
+        seams = self.seams.solve(barrier, self.regularisation)
         if not seams:
             return None
         bounds = total_bounds(self._group.expand(barrier, seams))

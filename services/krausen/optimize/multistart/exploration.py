@@ -127,9 +127,8 @@ class Exploration:
 
     def _task(self, start: int, screen: Grid | None, iterations: int | None) -> StartTask:
         if screen:
-            return StartTask(
-                start, screen.scheme, self.algorithm, iterations, screening_steps=screen.problem.horizon.steps
-            )
+            steps = screen.problem.horizon.steps
+            return StartTask(start, screen.scheme, self.algorithm, iterations, screen.inner, screening_steps=steps)
         return StartTask(start, self.grid.scheme, self.algorithm, iterations, inner=self.grid.inner)
 
     def _run_batch(self, count: int, screen: Grid | None, iterations: int | None) -> None:

@@ -19,6 +19,7 @@ from krausen.dynamics.transcription.schemes import Scheme
 from krausen.optimize.analysis.verification import AGREEMENT, GROSS_DISAGREEMENT, Verification, replay
 from krausen.optimize.interior_point.convergence import Termination
 from krausen.optimize.multistart.auto_scheme import finer_scheme, scheme_by_order
+from krausen.optimize.multistart.screening import midpoints
 from krausen.optimize.nlp.scaling import provisional_grid
 from krausen.optimize.nlp.start import StartResult
 from krausen.optimize.nlp.trajectory import trajectory_of
@@ -41,9 +42,8 @@ _SAME_POINT = 2e-6
 # The same for a sudden change in the model.
 _NEAR_CHANGE = 1e-4
 # A plan that misses a limit by this share within a step leaps through it. One point there would only move the leap,
-# so every step is cut into quarters.
+# so every step is cut in half.
 _LEAP = 0.8
-_QUARTERS = (0.25, 0.5, 0.75)
 # A comb has this many points on each side of a peak, and this many between that and the nearest point.
 _TEETH = 16
 _TEETH_IN_GAP = 3
@@ -108,8 +108,8 @@ def _next_mesh(result: StartResult, check: Verification, *, stalled: bool) -> tu
     if not agrees and (inner := _with_points(grid, _sudden_changes(result))) != grid.inner:
         return grid.scheme, inner
     if _leaps(result, check):
-        steps = range(grid.problem.horizon.steps)
-        return grid.scheme, _with_points(grid, [(step + share, _SAME_POINT) for step in steps for share in _QUARTERS])
+        scheme = replace(grid.scheme, substeps=max(grid.scheme.substeps // 2, grid.problem.horizon.substeps))
+        return scheme, midpoints(grid.problem.horizon.steps)
     inner = _with_points(grid, _peak_places(grid, check))
     if agrees and inner != grid.inner and not stalled:
         return grid.scheme, inner

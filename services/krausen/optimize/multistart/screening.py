@@ -49,16 +49,23 @@ def screening_grid(first: Guess) -> Grid | None:
     return next((each for each in sorted(affordable, key=iteration_work) if _follows(each, first, true)), None)
 
 
+def midpoints(steps: int) -> tuple[float, ...]:
+    """The inner points that cut every step in half."""
+    return tuple(step + 0.5 for step in range(steps))
+
+
 def _coarser_grids(grid: Grid) -> list[Grid]:
     own = grid.problem.horizon.steps
+    # Where plans leap through a limit between two points, they would do so all the more on longer steps.
+    halved = grid.inner == midpoints(own)
     # A hold or a limit on moves counts in steps, so on other steps it would be another problem.
     plain = provisional_grid(grid.problem, grid.scheme).layout
     counts = [] if plain.core.previous else [_MIN_STEPS << power for power in range(4)]
     grids = []
     for steps in (*(count for count in counts if 2 * count <= own), own):
-        coarse = provisional_grid(with_horizon(grid.problem, steps), grid.scheme)
+        coarse = provisional_grid(with_horizon(grid.problem, steps), grid.scheme, midpoints(steps) if halved else ())
         schemes = (Scheme(grid.scheme.method, 1 << power) for power in range(8))
-        if coarse.layout.key == plain.key:
+        if coarse.layout.key == (grid.layout if halved else plain).key:
             grids += [replace(coarse, scheme=each) for each in schemes if each.key == grid.scheme.key]
     return grids
 
