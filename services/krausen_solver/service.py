@@ -24,7 +24,11 @@ _REMEDIES = {
 _log = structlog.get_logger()
 
 
-class SlotCounts(NamedTuple):
+class SolverOffer(NamedTuple):
+    """Who a solver is, and how many slots of each kind it has."""
+
+    name: str
+    pool: str
     jobs: int
     sessions: int
 
@@ -34,13 +38,12 @@ class Solver:
 
     def __init__(
         self,
-        name: str,
-        slots: SlotCounts,
+        offer: SolverOffer,
         endpoint: Endpoint,
         registry: CollectorRegistry,
         on_ready: Callable[[bool], None],
     ) -> None:
-        self._name = name
+        self._offer = offer
         self._endpoint = endpoint
         self._on_ready = on_ready
         self.ready = False
@@ -57,8 +60,7 @@ class Solver:
             registry=registry,
         )
         causes = {cause: deaths.labels(cause) for cause in ("crashed", "stopped")}
-        kinds = ["job"] * slots.jobs + ["session"] * slots.sessions
-        self._slots = slots
+        kinds = ["job"] * offer.jobs + ["session"] * offer.sessions
         self._supervisors = [WorkerSupervisor(kind, lambda cause: causes[cause].inc()) for kind in kinds]
         Gauge("krausen_solver_jobs", "Jobs that have a slot on this solver.", registry=registry).set_function(
             lambda: self._count_assignments("job")
@@ -128,8 +130,9 @@ class Solver:
             else grpc.aio.insecure_channel(address, options)
         ) as channel:
             call = SolverServiceStub(channel).Serve(metadata=self._endpoint.metadata)
+            offer = self._offer
             hello = Hello(
-                name=self._name, version=wire_version(), seats=self._slots.jobs, session_seats=self._slots.sessions
+                name=offer.name, pool=offer.pool, version=wire_version(), seats=offer.jobs, session_seats=offer.sessions
             )
             async with asyncio.timeout(_WELCOME_SECONDS):
                 # A refusal may come before the write. The read then says what it was.

@@ -29,6 +29,7 @@ from krausen.rpc.messages.jobs import Demand, Job, JobState, JobUpdate, error_of
 from krausen.rpc.messages.mapping import from_message
 from krausen.rpc.messages.result import result_from_message
 from krausen.rpc.messages.solve import request_to_message
+from krausen.rpc.names import checked_pool, checked_priority, checked_tenant
 from krausen.rpc.v1 import jobs_pb2
 from krausen.sdk.arguments import check_limit, checked_id, checked_seconds, state_numbers
 from krausen.sdk.connection import RetryingChannel
@@ -91,9 +92,13 @@ class AsyncClient(AsyncSessionCalls):
         progress: Progress | None = None,
         request_id: str | None = None,
         deadline: float | None = None,
+        priority: int = 0,
+        pool: str = "",
+        tenant: str = "",
         **options: Unpack[SolveOptions],
     ) -> Result:
-        request = _submission(SOLVE, request_to_message(problem, **options), request_id, deadline)
+        envelope = _envelope(request_id=request_id, deadline=deadline, priority=priority, pool=pool, tenant=tenant)
+        request = _submission(envelope, SOLVE, request_to_message(problem, **options))
         job = await self._run(request, progress, keep=bool(request_id))
         return result_from_message(await self._fetch(SOLVE, job, problem.origin))
 
@@ -103,9 +108,13 @@ class AsyncClient(AsyncSessionCalls):
         *,
         request_id: str | None = None,
         deadline: float | None = None,
+        priority: int = 0,
+        pool: str = "",
+        tenant: str = "",
         **options: Unpack[SolveOptions],
     ) -> Job:
-        return await self._submit(_submission(SOLVE, request_to_message(problem, **options), request_id, deadline))
+        envelope = _envelope(request_id=request_id, deadline=deadline, priority=priority, pool=pool, tenant=tenant)
+        return await self._submit(_submission(envelope, SOLVE, request_to_message(problem, **options)))
 
     async def fit(
         self,
@@ -115,10 +124,14 @@ class AsyncClient(AsyncSessionCalls):
         progress: "FitProgress" = None,
         request_id: str | None = None,
         deadline: float | None = None,
+        priority: int = 0,
+        pool: str = "",
+        tenant: str = "",
         **options: Unpack[FitOptions],
     ) -> Fit:
         work = await self._connection.transport.compute(lambda: fit_request(problem, data, options))
-        request = _submission(FIT, work, request_id, deadline)
+        envelope = _envelope(request_id=request_id, deadline=deadline, priority=priority, pool=pool, tenant=tenant)
+        request = _submission(envelope, FIT, work)
         job = await self._run(request, as_iterations(progress), keep=bool(request_id))
         return await self._fetch_fit(job, problem.origin)
 
@@ -129,10 +142,14 @@ class AsyncClient(AsyncSessionCalls):
         *,
         request_id: str | None = None,
         deadline: float | None = None,
+        priority: int = 0,
+        pool: str = "",
+        tenant: str = "",
         **options: Unpack[FitOptions],
     ) -> Job:
         work = await self._connection.transport.compute(lambda: fit_request(problem, data, options))
-        return await self._submit(_submission(FIT, work, request_id, deadline))
+        envelope = _envelope(request_id=request_id, deadline=deadline, priority=priority, pool=pool, tenant=tenant)
+        return await self._submit(_submission(envelope, FIT, work))
 
     async def get(self, job_id: str) -> Job:
         response = await self._connection.call("GetJob", jobs_pb2.GetJobRequest(job_id=checked_id(job_id)))
@@ -144,9 +161,13 @@ class AsyncClient(AsyncSessionCalls):
         kind = known_kind(from_message(Job, response.job))
         return kind.problem(getattr(response, kind.name))
 
-    async def list(self, *, states: Iterable[JobState] = (), limit: int | None = None) -> tuple[Job, ...]:
+    async def list(
+        self, *, states: Iterable[JobState] = (), limit: int | None = None, tenant: str = ""
+    ) -> tuple[Job, ...]:
         check_limit(limit)
-        request = jobs_pb2.ListJobsRequest(states=state_numbers(jobs_pb2.JobState, states, "job"))
+        request = jobs_pb2.ListJobsRequest(
+            states=state_numbers(jobs_pb2.JobState, states, "job"), tenant=checked_tenant(tenant)
+        )
         jobs: list[Job] = []
         while True:
             request.page_size = _PAGE if limit is None else min(_PAGE, limit - len(jobs))
@@ -248,11 +269,25 @@ def _naming(job_id: str) -> Iterator[None]:
         raise UnreachableError(f"{error} Once it is back, `krausen jobs fetch {job_id}` gets the result.") from None
 
 
-def _submission(kind: AnyKind, work: Any, request_id: str | None, deadline: float | None) -> jobs_pb2.SubmitJobRequest:
-    # With an id, a submission whose answer was lost can be repeated.
-    request = jobs_pb2.SubmitJobRequest(request_id=checked_id(request_id or uuid.uuid4().hex), **{kind.name: work})
+def _envelope(
+    *, request_id: str | None, deadline: float | None, priority: int, pool: str, tenant: str
+) -> jobs_pb2.SubmitJobRequest:
+    """All of a submission but its work."""
+    request = jobs_pb2.SubmitJobRequest(
+        # With an id, a submission whose answer was lost can be repeated.
+        request_id=checked_id(request_id or uuid.uuid4().hex),
+        priority=checked_priority(priority),
+        pool=checked_pool(pool),
+        tenant=checked_tenant(tenant),
+    )
     if deadline is not None:
         request.deadline.FromNanoseconds(max(1, round(checked_seconds("deadline", deadline) * 1e9)))
+    return request
+
+
+def _submission(envelope: jobs_pb2.SubmitJobRequest, kind: AnyKind, work: Any) -> jobs_pb2.SubmitJobRequest:
+    request = jobs_pb2.SubmitJobRequest(**{kind.name: work})
+    request.MergeFrom(envelope)
     return request
 
 
@@ -260,11 +295,6 @@ def _check_kind(job: Job, expected: AnyKind) -> None:
     kind = known_kind(job)
     if kind is not expected:
         raise InputError(f"job {job.id} is a {kind.name}. Call `{kind.result_method}` for its result.")
-
-
-if TYPE_CHECKING:
-    from krausen.estimate.fitting.options import Data
-    from krausen.estimate.fitting.starts import Progress as FitProgress
 
 
 class _BlockingClient(AsyncClient):
@@ -317,13 +347,27 @@ class Client(SessionCalls):
         progress: Progress | None = None,
         request_id: str | None = None,
         deadline: float | None = None,
+        priority: int = 0,
+        pool: str = "",
+        tenant: str = "",
         **options: Unpack[SolveOptions],
     ) -> Result:
         """`krausen.solve` on the coordinator's solvers.
 
         Ctrl-C, or an error from `progress`, cancels the job, unless it was given a `request_id`.
         """
-        return finish(self._core.solve(problem, progress=progress, request_id=request_id, deadline=deadline, **options))
+        return finish(
+            self._core.solve(
+                problem,
+                progress=progress,
+                request_id=request_id,
+                deadline=deadline,
+                priority=priority,
+                pool=pool,
+                tenant=tenant,
+                **options,
+            )
+        )
 
     def submit(
         self,
@@ -331,10 +375,27 @@ class Client(SessionCalls):
         *,
         request_id: str | None = None,
         deadline: float | None = None,
+        priority: int = 0,
+        pool: str = "",
+        tenant: str = "",
         **options: Unpack[SolveOptions],
     ) -> Job:
-        """Queue a solve. The same `request_id` gives the same job. It fails if not done in `deadline` seconds."""
-        return finish(self._core.submit(problem, request_id=request_id, deadline=deadline, **options))
+        """Queue a solve. The same `request_id` gives the same job. It fails if not done in `deadline` seconds.
+
+        A higher `priority` starts before the tenant's other jobs. With a `pool`, only that pool's solvers run it.
+        The administrator may submit it for a `tenant`.
+        """
+        return finish(
+            self._core.submit(
+                problem,
+                request_id=request_id,
+                deadline=deadline,
+                priority=priority,
+                pool=pool,
+                tenant=tenant,
+                **options,
+            )
+        )
 
     def fit(
         self,
@@ -344,11 +405,24 @@ class Client(SessionCalls):
         progress: "FitProgress" = None,
         request_id: str | None = None,
         deadline: float | None = None,
+        priority: int = 0,
+        pool: str = "",
+        tenant: str = "",
         **options: Unpack[FitOptions],
     ) -> Fit:
         """`krausen.fit`, with its starts spread over the coordinator's solvers. It is cancelled as `solve` is."""
         return finish(
-            self._core.fit(problem, data, progress=progress, request_id=request_id, deadline=deadline, **options)
+            self._core.fit(
+                problem,
+                data,
+                progress=progress,
+                request_id=request_id,
+                deadline=deadline,
+                priority=priority,
+                pool=pool,
+                tenant=tenant,
+                **options,
+            )
         )
 
     def submit_fit(
@@ -358,10 +432,24 @@ class Client(SessionCalls):
         *,
         request_id: str | None = None,
         deadline: float | None = None,
+        priority: int = 0,
+        pool: str = "",
+        tenant: str = "",
         **options: Unpack[FitOptions],
     ) -> Job:
         """Read the data here, and queue a fit as `submit` queues a solve."""
-        return finish(self._core.submit_fit(problem, data, request_id=request_id, deadline=deadline, **options))
+        return finish(
+            self._core.submit_fit(
+                problem,
+                data,
+                request_id=request_id,
+                deadline=deadline,
+                priority=priority,
+                pool=pool,
+                tenant=tenant,
+                **options,
+            )
+        )
 
     def get(self, job_id: str) -> Job:
         """The job as it is now."""
@@ -371,9 +459,9 @@ class Client(SessionCalls):
         """The problem that the job solves or fits, with its overrides in it."""
         return finish(self._core.problem(job_id))
 
-    def list(self, *, states: Iterable[JobState] = (), limit: int | None = None) -> tuple[Job, ...]:
-        """Jobs, newest first. No `states` means all."""
-        return finish(self._core.list(states=states, limit=limit))
+    def list(self, *, states: Iterable[JobState] = (), limit: int | None = None, tenant: str = "") -> tuple[Job, ...]:
+        """Jobs, newest first. No `states` means all. The administrator sees every tenant's, or those of `tenant`."""
+        return finish(self._core.list(states=states, limit=limit, tenant=tenant))
 
     def watch(self, job_id: str, *, after: int = 0, iterations: bool = True) -> Generator[JobUpdate, None, None]:
         """Updates until the job has ended, across restarts of the coordinator. Leaving early does not cancel it."""

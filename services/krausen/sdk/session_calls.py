@@ -8,6 +8,7 @@ from krausen.control.settings import ControlSettings, with_changes
 from krausen.problem.model import Problem
 from krausen.rpc.messages.mapping import from_message
 from krausen.rpc.messages.sessions import SessionInfo, SessionState, opening_to_message
+from krausen.rpc.names import checked_tenant
 from krausen.rpc.v1 import sessions_pb2 as pb
 from krausen.sdk.arguments import check_limit, checked_id, checked_seconds, state_numbers
 from krausen.sdk.connection import RetryingChannel
@@ -27,11 +28,13 @@ class AsyncSessionCalls:
         *,
         request_id: str | None = None,
         idle_timeout: float | None = None,
+        tenant: str = "",
         **changes: Any,
     ) -> AsyncSession:
         if not isinstance(problem, Problem):
             raise TypeError(f"open_session takes a Problem, not {type(problem).__name__}: call krausen.load first")
         request = opening_to_message(problem, with_changes(settings or ControlSettings(), changes))
+        request.tenant = checked_tenant(tenant)
         # With an id, an opening whose answer was lost can be repeated.
         request.request_id = checked_id(request_id or uuid.uuid4().hex)
         if idle_timeout is not None:
@@ -50,10 +53,12 @@ class AsyncSessionCalls:
         return from_message(SessionInfo, (await session_call(self._connection, "CloseSession", request)).session)
 
     async def list_sessions(
-        self, *, states: Iterable[SessionState] = (), limit: int | None = None
+        self, *, states: Iterable[SessionState] = (), limit: int | None = None, tenant: str = ""
     ) -> tuple[SessionInfo, ...]:
         check_limit(limit)
-        request = pb.ListSessionsRequest(states=state_numbers(pb.SessionState, states, "session"))
+        request = pb.ListSessionsRequest(
+            states=state_numbers(pb.SessionState, states, "session"), tenant=checked_tenant(tenant)
+        )
         found: list[SessionInfo] = []
         while True:
             request.page_size = _PAGE if limit is None else min(_PAGE, limit - len(found))
@@ -74,6 +79,7 @@ class SessionCalls:
         *,
         request_id: str | None = None,
         idle_timeout: float | None = None,
+        tenant: str = "",
         **changes: Any,
     ) -> Session:
         """`krausen.Controller` on the coordinator's solvers. It returns once the first plan is made.
@@ -81,7 +87,7 @@ class SessionCalls:
         The same `request_id` gives the same session. It expires after `idle_timeout` seconds without a step.
         """
         opening = self._core.open_session(
-            problem, settings, request_id=request_id, idle_timeout=idle_timeout, **changes
+            problem, settings, request_id=request_id, idle_timeout=idle_timeout, tenant=tenant, **changes
         )
         return Session(finish(opening))
 
@@ -98,7 +104,7 @@ class SessionCalls:
         return finish(self._core.close_session(session_id))
 
     def list_sessions(
-        self, *, states: Iterable[SessionState] = (), limit: int | None = None
+        self, *, states: Iterable[SessionState] = (), limit: int | None = None, tenant: str = ""
     ) -> tuple[SessionInfo, ...]:
         """Sessions, newest first. No `states` means all."""
-        return finish(self._core.list_sessions(states=states, limit=limit))
+        return finish(self._core.list_sessions(states=states, limit=limit, tenant=tenant))

@@ -48,6 +48,10 @@ class Job:
     summary: ResultSummary | None
     failure: Failure | None
     kind: JobKindName = "solve"
+    # Empty for the administrator's own.
+    tenant: str = ""
+    priority: int = 0
+    pool: str = ""
 
     @property
     def done(self) -> bool:
@@ -67,6 +71,16 @@ class JobUpdate:
 class ConnectedSolver:
     name: str
     busy: bool
+    pool: str = ""
+
+
+@dataclass(frozen=True)
+class PoolDemand:
+    """The work that names one pool. With an empty `pool`, the work that any solver takes."""
+
+    pool: str
+    solvers_wanted: int
+    queue_depth: int
 
 
 @dataclass(frozen=True)
@@ -76,6 +90,7 @@ class Demand:
     solvers_wanted: int
     queue_depth: int
     solvers: tuple[ConnectedSolver, ...]
+    pools: tuple[PoolDemand, ...] = ()
 
 
 def error_of(job: Job, origin: str | None = None) -> KrausenError:

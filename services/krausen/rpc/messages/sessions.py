@@ -34,6 +34,7 @@ class SessionInfo:
     backlog: int
     estimation_error: float | None
     solver: str
+    tenant: str = ""
 
 
 def opening_to_message(problem: Problem, settings: ControlSettings) -> sessions_pb2.OpenSessionRequest:

@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
+from krausen.base.errors import InputError
 from krausen.rpc.serving.address import parse_address
 
 BAD_SETTINGS = 2
@@ -90,6 +91,8 @@ class Flags:
             return None if text is None else read(text)
         except ValueError as error:
             self.fail(f"{source}: {error}.")
+        except InputError as error:
+            self.fail(f"{source}: {error}")
 
 
 def whole(least: int, most: int = 10**9) -> Reader:

@@ -134,6 +134,9 @@ class Job(_message.Message):
     SUMMARY_FIELD_NUMBER: _builtins.int
     FAILURE_FIELD_NUMBER: _builtins.int
     KIND_FIELD_NUMBER: _builtins.int
+    TENANT_FIELD_NUMBER: _builtins.int
+    PRIORITY_FIELD_NUMBER: _builtins.int
+    POOL_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Chosen by the coordinator."""
     request_id: _builtins.str
@@ -144,6 +147,12 @@ class Job(_message.Message):
     """Where it is in its life."""
     kind: Global___JobKind.ValueType
     """What it does. A job without one is a solve."""
+    tenant: _builtins.str
+    """Whose it is. Empty for the administrator's own."""
+    priority: _builtins.int
+    """As it was submitted."""
+    pool: _builtins.str
+    """As it was submitted."""
     @_builtins.property
     def create_time(self) -> _timestamp_pb2.Timestamp:
         """When it was submitted."""
@@ -187,10 +196,13 @@ class Job(_message.Message):
         summary: Global___ResultSummary | None = ...,
         failure: Global___Failure | None = ...,
         kind: Global___JobKind.ValueType | None = ...,
+        tenant: _builtins.str = ...,
+        priority: _builtins.int = ...,
+        pool: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_kind", b"_kind", "create_time", b"create_time", "deadline_time", b"deadline_time", "end_time", b"end_time", "failure", b"failure", "kind", b"kind", "latest", b"latest", "start_time", b"start_time", "summary", b"summary"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_kind", b"_kind", "create_time", b"create_time", "deadline_time", b"deadline_time", "end_time", b"end_time", "failure", b"failure", "id", b"id", "kind", b"kind", "latest", b"latest", "name", b"name", "request_id", b"request_id", "start_time", b"start_time", "state", b"state", "summary", b"summary"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_kind", b"_kind", "create_time", b"create_time", "deadline_time", b"deadline_time", "end_time", b"end_time", "failure", b"failure", "id", b"id", "kind", b"kind", "latest", b"latest", "name", b"name", "pool", b"pool", "priority", b"priority", "request_id", b"request_id", "start_time", b"start_time", "state", b"state", "summary", b"summary", "tenant", b"tenant"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__kind: _TypeAlias = _typing.Literal["kind"]  # noqa: Y015
     _WhichOneofArgType__kind: _TypeAlias = _typing.Literal["_kind", b"_kind"]  # noqa: Y015
@@ -287,11 +299,20 @@ class SubmitJobRequest(_message.Message):
     DEADLINE_FIELD_NUMBER: _builtins.int
     SOLVE_FIELD_NUMBER: _builtins.int
     FIT_FIELD_NUMBER: _builtins.int
+    TENANT_FIELD_NUMBER: _builtins.int
+    PRIORITY_FIELD_NUMBER: _builtins.int
+    POOL_FIELD_NUMBER: _builtins.int
     request_id: _builtins.str
     """Makes the call safe to repeat: while the job is kept, the same id gives the same job. At most 200 characters."""
+    tenant: _builtins.str
+    """Whose job it is to be. Empty is the caller's own. Only the administrator may name another tenant."""
+    priority: _builtins.int
+    """From -1000 to 1000. Of one tenant's queued jobs, those with a higher one start first."""
+    pool: _builtins.str
+    """Only solvers of this pool may run it. Empty lets any solver."""
     @_builtins.property
     def deadline(self) -> _duration_pb2.Duration:
-        """The job fails if it has not ended this long after it was submitted. Unset, it has no deadline."""
+        """The job fails if it has not ended this long after it was submitted. Unset, --default-deadline applies, if any."""
 
     @_builtins.property
     def solve(self) -> _problem_pb2.SolveRequest:
@@ -308,10 +329,13 @@ class SubmitJobRequest(_message.Message):
         deadline: _duration_pb2.Duration | None = ...,
         solve: _problem_pb2.SolveRequest | None = ...,
         fit: _fit_pb2.FitRequest | None = ...,
+        tenant: _builtins.str = ...,
+        priority: _builtins.int = ...,
+        pool: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "fit", b"fit", "solve", b"solve", "work", b"work"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "fit", b"fit", "request_id", b"request_id", "solve", b"solve", "work", b"work"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "fit", b"fit", "pool", b"pool", "priority", b"priority", "request_id", b"request_id", "solve", b"solve", "tenant", b"tenant", "work", b"work"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_work: _TypeAlias = _typing.Literal["solve", "fit"]  # noqa: Y015
     _WhichOneofArgType_work: _TypeAlias = _typing.Literal["work", b"work"]  # noqa: Y015
@@ -416,10 +440,13 @@ class ListJobsRequest(_message.Message):
     PAGE_SIZE_FIELD_NUMBER: _builtins.int
     PAGE_TOKEN_FIELD_NUMBER: _builtins.int
     STATES_FIELD_NUMBER: _builtins.int
+    TENANT_FIELD_NUMBER: _builtins.int
     page_size: _builtins.int
     """The most jobs to give. 0 means 100, and more than 1000 means 1000."""
     page_token: _builtins.str
     """Empty for the first page, then the `next_page_token` of the page before."""
+    tenant: _builtins.str
+    """Only this tenant's. Empty means all that the caller may see."""
     @_builtins.property
     def states(self) -> _containers.RepeatedScalarFieldContainer[Global___JobState.ValueType]:
         """Only jobs in these states. Empty means all."""
@@ -430,10 +457,11 @@ class ListJobsRequest(_message.Message):
         page_size: _builtins.int = ...,
         page_token: _builtins.str = ...,
         states: _abc.Iterable[Global___JobState.ValueType] | None = ...,
+        tenant: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["page_size", b"page_size", "page_token", b"page_token", "states", b"states"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["page_size", b"page_size", "page_token", b"page_token", "states", b"states", "tenant", b"tenant"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -700,6 +728,7 @@ class GetDemandResponse(_message.Message):
     SOLVERS_WANTED_FIELD_NUMBER: _builtins.int
     QUEUE_DEPTH_FIELD_NUMBER: _builtins.int
     SOLVERS_FIELD_NUMBER: _builtins.int
+    POOLS_FIELD_NUMBER: _builtins.int
     solvers_wanted: _builtins.int
     """How many solvers the queued and running jobs and the open control sessions could use."""
     queue_depth: _builtins.int
@@ -708,20 +737,55 @@ class GetDemandResponse(_message.Message):
     def solvers(self) -> _containers.RepeatedCompositeFieldContainer[Global___ConnectedSolver]:
         """Those that are connected now."""
 
+    @_builtins.property
+    def pools(self) -> _containers.RepeatedCompositeFieldContainer[Global___PoolDemand]:
+        """The two counts, split by the pool that the work names. A pool with no work is left out."""
+
     def __init__(
         self,
         *,
         solvers_wanted: _builtins.int = ...,
         queue_depth: _builtins.int = ...,
         solvers: _abc.Iterable[Global___ConnectedSolver] | None = ...,
+        pools: _abc.Iterable[Global___PoolDemand] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["queue_depth", b"queue_depth", "solvers", b"solvers", "solvers_wanted", b"solvers_wanted"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["pools", b"pools", "queue_depth", b"queue_depth", "solvers", b"solvers", "solvers_wanted", b"solvers_wanted"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GetDemandResponse: _TypeAlias = GetDemandResponse  # noqa: Y015
+
+@_typing.final
+class PoolDemand(_message.Message):
+    """The work that names one pool."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    SOLVERS_WANTED_FIELD_NUMBER: _builtins.int
+    QUEUE_DEPTH_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    """Empty for the work that names none, which any solver takes."""
+    solvers_wanted: _builtins.int
+    """How many solvers it could use."""
+    queue_depth: _builtins.int
+    """How many of its jobs are queued."""
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+        solvers_wanted: _builtins.int = ...,
+        queue_depth: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["pool", b"pool", "queue_depth", b"queue_depth", "solvers_wanted", b"solvers_wanted"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PoolDemand: _TypeAlias = PoolDemand  # noqa: Y015
 
 @_typing.final
 class ConnectedSolver(_message.Message):
@@ -731,19 +795,23 @@ class ConnectedSolver(_message.Message):
 
     NAME_FIELD_NUMBER: _builtins.int
     BUSY_FIELD_NUMBER: _builtins.int
+    POOL_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The name that it gave. In Kubernetes, that of its Pod."""
     busy: _builtins.bool
     """Whether it holds work of any job, or a control session."""
+    pool: _builtins.str
+    """The pool that it gave. May be empty."""
     def __init__(
         self,
         *,
         name: _builtins.str = ...,
         busy: _builtins.bool = ...,
+        pool: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy", b"busy", "name", b"name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy", b"busy", "name", b"name", "pool", b"pool"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

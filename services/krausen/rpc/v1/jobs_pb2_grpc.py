@@ -28,9 +28,9 @@ if _version_not_supported:
 class JobServiceStub:
     """Runs jobs on a fleet of solvers.
 
-    If the coordinator has a client token, every call needs the metadata "authorization: Bearer TOKEN", or fails with
-    UNAUTHENTICATED. An unknown job id gives NOT_FOUND. After UNAVAILABLE, any call may be repeated, SubmitJob if it has
-    a request id.
+    If the coordinator has a client token or tenants, every call needs the metadata "authorization: Bearer TOKEN", or
+    fails with UNAUTHENTICATED. An unknown job id gives NOT_FOUND, and so does another tenant's. To name another tenant
+    gives PERMISSION_DENIED. After UNAVAILABLE, any call may be repeated, SubmitJob if it has a request id.
     """
 
     def __init__(self, channel):
@@ -84,14 +84,14 @@ class JobServiceStub:
 class JobServiceServicer:
     """Runs jobs on a fleet of solvers.
 
-    If the coordinator has a client token, every call needs the metadata "authorization: Bearer TOKEN", or fails with
-    UNAUTHENTICATED. An unknown job id gives NOT_FOUND. After UNAVAILABLE, any call may be repeated, SubmitJob if it has
-    a request id.
+    If the coordinator has a client token or tenants, every call needs the metadata "authorization: Bearer TOKEN", or
+    fails with UNAUTHENTICATED. An unknown job id gives NOT_FOUND, and so does another tenant's. To name another tenant
+    gives PERMISSION_DENIED. After UNAVAILABLE, any call may be repeated, SubmitJob if it has a request id.
     """
 
     def SubmitJob(self, request, context):
         """Checks a job, stores it and queues it. Fails with INVALID_ARGUMENT for a bad problem or option, RESOURCE_EXHAUSTED
-        if the queue is full, and ALREADY_EXISTS if the request id belongs to different work.
+        if the tenant's queue is full, and ALREADY_EXISTS if the request id belongs to different work.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -133,14 +133,16 @@ class JobServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def FetchResult(self, request, context):
-        """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job.
+        """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job. If the stored
+        result is damaged, it fails with DATA_LOSS, and so does the job.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def GetDemand(self, request, context):
-        """Says how many solvers there are and how many could be used, for whoever scales the fleet.
+        """Says how many solvers there are and how many could be used, for whoever scales the fleet. A tenant is told
+        of its own work only.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -200,9 +202,9 @@ def add_JobServiceServicer_to_server(servicer, server):
 class JobService:
     """Runs jobs on a fleet of solvers.
 
-    If the coordinator has a client token, every call needs the metadata "authorization: Bearer TOKEN", or fails with
-    UNAUTHENTICATED. An unknown job id gives NOT_FOUND. After UNAVAILABLE, any call may be repeated, SubmitJob if it has
-    a request id.
+    If the coordinator has a client token or tenants, every call needs the metadata "authorization: Bearer TOKEN", or
+    fails with UNAUTHENTICATED. An unknown job id gives NOT_FOUND, and so does another tenant's. To name another tenant
+    gives PERMISSION_DENIED. After UNAVAILABLE, any call may be repeated, SubmitJob if it has a request id.
     """
 
     @staticmethod

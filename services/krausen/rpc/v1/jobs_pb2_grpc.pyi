@@ -29,9 +29,9 @@ GRPC_VERSION: str
 class JobServiceStub:
     """Runs jobs on a fleet of solvers.
 
-    If the coordinator has a client token, every call needs the metadata "authorization: Bearer TOKEN", or fails with
-    UNAUTHENTICATED. An unknown job id gives NOT_FOUND. After UNAVAILABLE, any call may be repeated, SubmitJob if it has
-    a request id.
+    If the coordinator has a client token or tenants, every call needs the metadata "authorization: Bearer TOKEN", or
+    fails with UNAUTHENTICATED. An unknown job id gives NOT_FOUND, and so does another tenant's. To name another tenant
+    gives PERMISSION_DENIED. After UNAVAILABLE, any call may be repeated, SubmitJob if it has a request id.
     """
 
     @_typing.overload
@@ -40,7 +40,7 @@ class JobServiceStub:
     def __new__(cls, channel: _aio.Channel) -> JobServiceAsyncStub: ...
     SubmitJob: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.SubmitJobRequest, _jobs_pb2.SubmitJobResponse]
     """Checks a job, stores it and queues it. Fails with INVALID_ARGUMENT for a bad problem or option, RESOURCE_EXHAUSTED
-    if the queue is full, and ALREADY_EXISTS if the request id belongs to different work.
+    if the tenant's queue is full, and ALREADY_EXISTS if the request id belongs to different work.
     """
     GetJob: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.GetJobRequest, _jobs_pb2.GetJobResponse]
     """Gives the present state of a job."""
@@ -53,23 +53,27 @@ class JobServiceStub:
     DeleteJob: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.DeleteJobRequest, _jobs_pb2.DeleteJobResponse]
     """Forgets a job, its result and its request id. A job that has not ended is cancelled first."""
     FetchResult: _grpc.UnaryStreamMultiCallable[_jobs_pb2.FetchResultRequest, _jobs_pb2.FetchResultResponse]
-    """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job."""
+    """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job. If the stored
+    result is damaged, it fails with DATA_LOSS, and so does the job.
+    """
     GetDemand: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.GetDemandRequest, _jobs_pb2.GetDemandResponse]
-    """Says how many solvers there are and how many could be used, for whoever scales the fleet."""
+    """Says how many solvers there are and how many could be used, for whoever scales the fleet. A tenant is told
+    of its own work only.
+    """
 
 @_typing.type_check_only
 class JobServiceAsyncStub(JobServiceStub):
     """Runs jobs on a fleet of solvers.
 
-    If the coordinator has a client token, every call needs the metadata "authorization: Bearer TOKEN", or fails with
-    UNAUTHENTICATED. An unknown job id gives NOT_FOUND. After UNAVAILABLE, any call may be repeated, SubmitJob if it has
-    a request id.
+    If the coordinator has a client token or tenants, every call needs the metadata "authorization: Bearer TOKEN", or
+    fails with UNAUTHENTICATED. An unknown job id gives NOT_FOUND, and so does another tenant's. To name another tenant
+    gives PERMISSION_DENIED. After UNAVAILABLE, any call may be repeated, SubmitJob if it has a request id.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     SubmitJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.SubmitJobRequest, _jobs_pb2.SubmitJobResponse]  # type: ignore[assignment]
     """Checks a job, stores it and queues it. Fails with INVALID_ARGUMENT for a bad problem or option, RESOURCE_EXHAUSTED
-    if the queue is full, and ALREADY_EXISTS if the request id belongs to different work.
+    if the tenant's queue is full, and ALREADY_EXISTS if the request id belongs to different work.
     """
     GetJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.GetJobRequest, _jobs_pb2.GetJobResponse]  # type: ignore[assignment]
     """Gives the present state of a job."""
@@ -82,16 +86,20 @@ class JobServiceAsyncStub(JobServiceStub):
     DeleteJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.DeleteJobRequest, _jobs_pb2.DeleteJobResponse]  # type: ignore[assignment]
     """Forgets a job, its result and its request id. A job that has not ended is cancelled first."""
     FetchResult: _aio.UnaryStreamMultiCallable[_jobs_pb2.FetchResultRequest, _jobs_pb2.FetchResultResponse]  # type: ignore[assignment]
-    """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job."""
+    """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job. If the stored
+    result is damaged, it fails with DATA_LOSS, and so does the job.
+    """
     GetDemand: _aio.UnaryUnaryMultiCallable[_jobs_pb2.GetDemandRequest, _jobs_pb2.GetDemandResponse]  # type: ignore[assignment]
-    """Says how many solvers there are and how many could be used, for whoever scales the fleet."""
+    """Says how many solvers there are and how many could be used, for whoever scales the fleet. A tenant is told
+    of its own work only.
+    """
 
 class JobServiceServicer(metaclass=_abc_1.ABCMeta):
     """Runs jobs on a fleet of solvers.
 
-    If the coordinator has a client token, every call needs the metadata "authorization: Bearer TOKEN", or fails with
-    UNAUTHENTICATED. An unknown job id gives NOT_FOUND. After UNAVAILABLE, any call may be repeated, SubmitJob if it has
-    a request id.
+    If the coordinator has a client token or tenants, every call needs the metadata "authorization: Bearer TOKEN", or
+    fails with UNAUTHENTICATED. An unknown job id gives NOT_FOUND, and so does another tenant's. To name another tenant
+    gives PERMISSION_DENIED. After UNAVAILABLE, any call may be repeated, SubmitJob if it has a request id.
     """
 
     @_abc_1.abstractmethod
@@ -101,7 +109,7 @@ class JobServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_jobs_pb2.SubmitJobResponse, _abc.Awaitable[_jobs_pb2.SubmitJobResponse]]:
         """Checks a job, stores it and queues it. Fails with INVALID_ARGUMENT for a bad problem or option, RESOURCE_EXHAUSTED
-        if the queue is full, and ALREADY_EXISTS if the request id belongs to different work.
+        if the tenant's queue is full, and ALREADY_EXISTS if the request id belongs to different work.
         """
 
     @_abc_1.abstractmethod
@@ -150,7 +158,9 @@ class JobServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _jobs_pb2.FetchResultRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_jobs_pb2.FetchResultResponse], _abc.AsyncIterator[_jobs_pb2.FetchResultResponse]]:
-        """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job."""
+        """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job. If the stored
+        result is damaged, it fails with DATA_LOSS, and so does the job.
+        """
 
     @_abc_1.abstractmethod
     def GetDemand(
@@ -158,6 +168,8 @@ class JobServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _jobs_pb2.GetDemandRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_jobs_pb2.GetDemandResponse, _abc.Awaitable[_jobs_pb2.GetDemandResponse]]:
-        """Says how many solvers there are and how many could be used, for whoever scales the fleet."""
+        """Says how many solvers there are and how many could be used, for whoever scales the fleet. A tenant is told
+        of its own work only.
+        """
 
 def add_JobServiceServicer_to_server(servicer: JobServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -114,6 +114,7 @@ class Session(_message.Message):
     BACKLOG_FIELD_NUMBER: _builtins.int
     ESTIMATION_ERROR_FIELD_NUMBER: _builtins.int
     SOLVER_FIELD_NUMBER: _builtins.int
+    TENANT_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Chosen by the coordinator."""
     request_id: _builtins.str
@@ -144,6 +145,8 @@ class Session(_message.Message):
     """At the last step that measured a state: the largest gap to the predicted value, as a share of that state's size."""
     solver: _builtins.str
     """The solver that holds its controller now. Empty if none does."""
+    tenant: _builtins.str
+    """Whose it is. Empty for the administrator's own."""
     @_builtins.property
     def create_time(self) -> _timestamp_pb2.Timestamp:
         """When it was opened."""
@@ -177,10 +180,11 @@ class Session(_message.Message):
         backlog: _builtins.int = ...,
         estimation_error: _builtins.float | None = ...,
         solver: _builtins.str = ...,
+        tenant: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_estimation_error", b"_estimation_error", "_time", b"_time", "create_time", b"create_time", "end_time", b"end_time", "estimation_error", b"estimation_error", "time", b"time", "update_time", b"update_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_estimation_error", b"_estimation_error", "_time", b"_time", "backlog", b"backlog", "bad_input", b"bad_input", "create_time", b"create_time", "end_time", b"end_time", "estimation_error", b"estimation_error", "id", b"id", "idle_timeout_s", b"idle_timeout_s", "message", b"message", "missed_deadlines", b"missed_deadlines", "name", b"name", "request_id", b"request_id", "sequence", b"sequence", "solver", b"solver", "state", b"state", "step_timeout_s", b"step_timeout_s", "steps", b"steps", "time", b"time", "update_time", b"update_time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_estimation_error", b"_estimation_error", "_time", b"_time", "backlog", b"backlog", "bad_input", b"bad_input", "create_time", b"create_time", "end_time", b"end_time", "estimation_error", b"estimation_error", "id", b"id", "idle_timeout_s", b"idle_timeout_s", "message", b"message", "missed_deadlines", b"missed_deadlines", "name", b"name", "request_id", b"request_id", "sequence", b"sequence", "solver", b"solver", "state", b"state", "step_timeout_s", b"step_timeout_s", "steps", b"steps", "tenant", b"tenant", "time", b"time", "update_time", b"update_time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__estimation_error: _TypeAlias = _typing.Literal["estimation_error"]  # noqa: Y015
     _WhichOneofArgType__estimation_error: _TypeAlias = _typing.Literal["_estimation_error", b"_estimation_error"]  # noqa: Y015
@@ -700,10 +704,13 @@ class OpenSessionRequest(_message.Message):
     OVERRIDES_FIELD_NUMBER: _builtins.int
     SETTINGS_FIELD_NUMBER: _builtins.int
     IDLE_TIMEOUT_S_FIELD_NUMBER: _builtins.int
+    TENANT_FIELD_NUMBER: _builtins.int
     request_id: _builtins.str
     """Makes the call safe to repeat: while the session is kept, the same id gives the same one. At most 200 characters."""
     idle_timeout_s: _builtins.float
     """It expires after this many seconds without a step. Unset, the coordinator's --session-idle applies."""
+    tenant: _builtins.str
+    """Whose session it is to be, as for a job."""
     @_builtins.property
     def problem(self) -> _problem_pb2.Problem:
         """Required."""
@@ -724,10 +731,11 @@ class OpenSessionRequest(_message.Message):
         overrides: Global___ProblemOverrides | None = ...,
         settings: Global___ControlSettings | None = ...,
         idle_timeout_s: _builtins.float | None = ...,
+        tenant: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_idle_timeout_s", b"_idle_timeout_s", "idle_timeout_s", b"idle_timeout_s", "overrides", b"overrides", "problem", b"problem", "settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_idle_timeout_s", b"_idle_timeout_s", "idle_timeout_s", b"idle_timeout_s", "overrides", b"overrides", "problem", b"problem", "request_id", b"request_id", "settings", b"settings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_idle_timeout_s", b"_idle_timeout_s", "idle_timeout_s", b"idle_timeout_s", "overrides", b"overrides", "problem", b"problem", "request_id", b"request_id", "settings", b"settings", "tenant", b"tenant"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__idle_timeout_s: _TypeAlias = _typing.Literal["idle_timeout_s"]  # noqa: Y015
     _WhichOneofArgType__idle_timeout_s: _TypeAlias = _typing.Literal["_idle_timeout_s", b"_idle_timeout_s"]  # noqa: Y015
@@ -769,12 +777,17 @@ class StepSessionRequest(_message.Message):
     SEQUENCE_FIELD_NUMBER: _builtins.int
     TIME_FIELD_NUMBER: _builtins.int
     MEASUREMENTS_FIELD_NUMBER: _builtins.int
+    LATE_FIELD_NUMBER: _builtins.int
     session_id: _builtins.str
     """Required."""
     sequence: _builtins.int
     """One more than the session's. A repeat of the last call, with its number, gets the same answer and changes nothing."""
     time: _builtins.float
     """From the start of the batch, in the problem's unit. It may not go back."""
+    late: _builtins.bool
+    """The client has given the plant a move of its own, since no answer came in time. The call waits for no solver, and
+    the controller is told later. A repeat may differ from the first call in this field.
+    """
     @_builtins.property
     def measurements(self) -> _containers.RepeatedCompositeFieldContainer[Global___Measurement]:
         """The request may take at most 64 KiB."""
@@ -786,10 +799,11 @@ class StepSessionRequest(_message.Message):
         sequence: _builtins.int = ...,
         time: _builtins.float = ...,
         measurements: _abc.Iterable[Global___Measurement] | None = ...,
+        late: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["measurements", b"measurements", "sequence", b"sequence", "session_id", b"session_id", "time", b"time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["late", b"late", "measurements", b"measurements", "sequence", b"sequence", "session_id", b"session_id", "time", b"time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -802,22 +816,124 @@ class StepSessionResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     MOVE_FIELD_NUMBER: _builtins.int
+    RESERVE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def move(self) -> Global___Move:
         """Always set."""
+
+    @_builtins.property
+    def reserve(self) -> Global___Reserve:
+        """Set if the session has a deadline."""
 
     def __init__(
         self,
         *,
         move: Global___Move | None = ...,
+        reserve: Global___Reserve | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["move", b"move"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["move", b"move", "reserve", b"reserve"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["move", b"move"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["move", b"move", "reserve", b"reserve"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___StepSessionResponse: _TypeAlias = StepSessionResponse  # noqa: Y015
+
+@_typing.final
+class Reserve(_message.Message):
+    """What a client needs to go on with the last good plan while the coordinator is away."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CURRENT_FIELD_NUMBER: _builtins.int
+    REFERENCE_FIELD_NUMBER: _builtins.int
+    CLOCK_FIELD_NUMBER: _builtins.int
+    PARAMETERS_FIELD_NUMBER: _builtins.int
+    CONSTANTS_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    LATEST_FIELD_NUMBER: _builtins.int
+    REPLACED_FIELD_NUMBER: _builtins.int
+    time: _builtins.float
+    """That of the session's last call."""
+    @_builtins.property
+    def current(self) -> Global___Plan:
+        """The last good plan."""
+
+    @_builtins.property
+    def reference(self) -> Global___Plan:
+        """The plan for the whole batch, for when `current` has run out. Unset if `current` is that plan."""
+
+    @_builtins.property
+    def clock(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """A time, the number of steps of the batch that have passed by then, and the length of a step."""
+
+    @_builtins.property
+    def parameters(self) -> _containers.RepeatedCompositeFieldContainer[_result_pb2.NamedValue]:
+        """The estimated parameters."""
+
+    @_builtins.property
+    def constants(self) -> _containers.RepeatedCompositeFieldContainer[_result_pb2.NamedValue]:
+        """The parameters with `optimize: true`."""
+
+    @_builtins.property
+    def latest(self) -> Global___ControlsInForce:
+        """What the plant has."""
+
+    @_builtins.property
+    def replaced(self) -> Global___ControlsInForce:
+        """What it had before the last step, which a step at the same time replaces."""
+
+    def __init__(
+        self,
+        *,
+        current: Global___Plan | None = ...,
+        reference: Global___Plan | None = ...,
+        clock: _abc.Iterable[_builtins.float] | None = ...,
+        parameters: _abc.Iterable[_result_pb2.NamedValue] | None = ...,
+        constants: _abc.Iterable[_result_pb2.NamedValue] | None = ...,
+        time: _builtins.float | None = ...,
+        latest: Global___ControlsInForce | None = ...,
+        replaced: Global___ControlsInForce | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_time", b"_time", "current", b"current", "latest", b"latest", "reference", b"reference", "replaced", b"replaced", "time", b"time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_time", b"_time", "clock", b"clock", "constants", b"constants", "current", b"current", "latest", b"latest", "parameters", b"parameters", "reference", b"reference", "replaced", b"replaced", "time", b"time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__time: _TypeAlias = _typing.Literal["time"]  # noqa: Y015
+    _WhichOneofArgType__time: _TypeAlias = _typing.Literal["_time", b"_time"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__time) -> _WhichOneofReturnType__time | None: ...
+
+Global___Reserve: _TypeAlias = Reserve  # noqa: Y015
+
+@_typing.final
+class ControlsInForce(_message.Message):
+    """What a plant has been given."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CONTROLS_FIELD_NUMBER: _builtins.int
+    STEP_FIELD_NUMBER: _builtins.int
+    step: _builtins.int
+    """The step of the batch in which they were decided."""
+    @_builtins.property
+    def controls(self) -> _containers.RepeatedCompositeFieldContainer[_result_pb2.NamedValue]:
+        """Those that are known."""
+
+    def __init__(
+        self,
+        *,
+        controls: _abc.Iterable[_result_pb2.NamedValue] | None = ...,
+        step: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_step", b"_step", "step", b"step"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_step", b"_step", "controls", b"controls", "step", b"step"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__step: _TypeAlias = _typing.Literal["step"]  # noqa: Y015
+    _WhichOneofArgType__step: _TypeAlias = _typing.Literal["_step", b"_step"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__step) -> _WhichOneofReturnType__step | None: ...
+
+Global___ControlsInForce: _TypeAlias = ControlsInForce  # noqa: Y015
 
 @_typing.final
 class ApplyControlsRequest(_message.Message):
@@ -924,6 +1040,7 @@ class GetSessionResponse(_message.Message):
     REQUEST_FIELD_NUMBER: _builtins.int
     OPENING_FIELD_NUMBER: _builtins.int
     SNAPSHOT_FIELD_NUMBER: _builtins.int
+    RESERVE_FIELD_NUMBER: _builtins.int
     snapshot: _builtins.str
     """Set if `include_snapshot` was: the JSON of `Controller.snapshot`. It may exceed gRPC's default limit of 4 MiB."""
     @_builtins.property
@@ -938,6 +1055,10 @@ class GetSessionResponse(_message.Message):
     def opening(self) -> Global___Opening:
         """Set if `include_opening` was, and the session is open."""
 
+    @_builtins.property
+    def reserve(self) -> Global___Reserve:
+        """Set with `opening`, if the session has a deadline."""
+
     def __init__(
         self,
         *,
@@ -945,10 +1066,11 @@ class GetSessionResponse(_message.Message):
         request: Global___OpenSessionRequest | None = ...,
         opening: Global___Opening | None = ...,
         snapshot: _builtins.str = ...,
+        reserve: Global___Reserve | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["opening", b"opening", "request", b"request", "session", b"session"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["opening", b"opening", "request", b"request", "reserve", b"reserve", "session", b"session"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["opening", b"opening", "request", b"request", "session", b"session", "snapshot", b"snapshot"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["opening", b"opening", "request", b"request", "reserve", b"reserve", "session", b"session", "snapshot", b"snapshot"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -963,10 +1085,13 @@ class ListSessionsRequest(_message.Message):
     PAGE_SIZE_FIELD_NUMBER: _builtins.int
     PAGE_TOKEN_FIELD_NUMBER: _builtins.int
     STATES_FIELD_NUMBER: _builtins.int
+    TENANT_FIELD_NUMBER: _builtins.int
     page_size: _builtins.int
     """The most sessions to give. 0 means 100, and more than 1000 means 1000."""
     page_token: _builtins.str
     """Empty for the first page, then the `next_page_token` of the page before."""
+    tenant: _builtins.str
+    """Only this tenant's. Empty means all that the caller may see."""
     @_builtins.property
     def states(self) -> _containers.RepeatedScalarFieldContainer[Global___SessionState.ValueType]:
         """Only sessions in these states. Empty means all."""
@@ -977,10 +1102,11 @@ class ListSessionsRequest(_message.Message):
         page_size: _builtins.int = ...,
         page_token: _builtins.str = ...,
         states: _abc.Iterable[Global___SessionState.ValueType] | None = ...,
+        tenant: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["page_size", b"page_size", "page_token", b"page_token", "states", b"states"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["page_size", b"page_size", "page_token", b"page_token", "states", b"states", "tenant", b"tenant"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

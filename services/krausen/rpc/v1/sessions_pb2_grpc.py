@@ -28,8 +28,8 @@ if _version_not_supported:
 class SessionServiceStub:
     """Keeps controllers for running batches.
 
-    It takes the same token as JobService. An unknown session id gives NOT_FOUND. After UNAVAILABLE or DEADLINE_EXCEEDED,
-    any call may be repeated, OpenSession if it has a request id.
+    It takes the same tokens as JobService. An unknown session id gives NOT_FOUND, and so does another tenant's. After
+    UNAVAILABLE or DEADLINE_EXCEEDED, any call may be repeated, OpenSession if it has a request id.
     """
 
     def __init__(self, channel):
@@ -73,8 +73,8 @@ class SessionServiceStub:
 class SessionServiceServicer:
     """Keeps controllers for running batches.
 
-    It takes the same token as JobService. An unknown session id gives NOT_FOUND. After UNAVAILABLE or DEADLINE_EXCEEDED,
-    any call may be repeated, OpenSession if it has a request id.
+    It takes the same tokens as JobService. An unknown session id gives NOT_FOUND, and so does another tenant's. After
+    UNAVAILABLE or DEADLINE_EXCEEDED, any call may be repeated, OpenSession if it has a request id.
     """
 
     def OpenSession(self, request, context):
@@ -167,8 +167,8 @@ def add_SessionServiceServicer_to_server(servicer, server):
 class SessionService:
     """Keeps controllers for running batches.
 
-    It takes the same token as JobService. An unknown session id gives NOT_FOUND. After UNAVAILABLE or DEADLINE_EXCEEDED,
-    any call may be repeated, OpenSession if it has a request id.
+    It takes the same tokens as JobService. An unknown session id gives NOT_FOUND, and so does another tenant's. After
+    UNAVAILABLE or DEADLINE_EXCEEDED, any call may be repeated, OpenSession if it has a request id.
     """
 
     @staticmethod

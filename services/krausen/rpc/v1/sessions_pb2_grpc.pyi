@@ -29,8 +29,8 @@ GRPC_VERSION: str
 class SessionServiceStub:
     """Keeps controllers for running batches.
 
-    It takes the same token as JobService. An unknown session id gives NOT_FOUND. After UNAVAILABLE or DEADLINE_EXCEEDED,
-    any call may be repeated, OpenSession if it has a request id.
+    It takes the same tokens as JobService. An unknown session id gives NOT_FOUND, and so does another tenant's. After
+    UNAVAILABLE or DEADLINE_EXCEEDED, any call may be repeated, OpenSession if it has a request id.
     """
 
     @_typing.overload
@@ -60,8 +60,8 @@ class SessionServiceStub:
 class SessionServiceAsyncStub(SessionServiceStub):
     """Keeps controllers for running batches.
 
-    It takes the same token as JobService. An unknown session id gives NOT_FOUND. After UNAVAILABLE or DEADLINE_EXCEEDED,
-    any call may be repeated, OpenSession if it has a request id.
+    It takes the same tokens as JobService. An unknown session id gives NOT_FOUND, and so does another tenant's. After
+    UNAVAILABLE or DEADLINE_EXCEEDED, any call may be repeated, OpenSession if it has a request id.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
@@ -87,8 +87,8 @@ class SessionServiceAsyncStub(SessionServiceStub):
 class SessionServiceServicer(metaclass=_abc_1.ABCMeta):
     """Keeps controllers for running batches.
 
-    It takes the same token as JobService. An unknown session id gives NOT_FOUND. After UNAVAILABLE or DEADLINE_EXCEEDED,
-    any call may be repeated, OpenSession if it has a request id.
+    It takes the same tokens as JobService. An unknown session id gives NOT_FOUND, and so does another tenant's. After
+    UNAVAILABLE or DEADLINE_EXCEEDED, any call may be repeated, OpenSession if it has a request id.
     """
 
     @_abc_1.abstractmethod

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17krausen/v1/solver.proto\x12\nkrausen.v1\"\xdc\x01\n\x0cServeRequest\x12\"\n\x05hello\x18\x01 \x01(\x0b\x32\x11.krausen.v1.HelloH\x00\x12*\n\theartbeat\x18\x02 \x01(\x0b\x32\x15.krausen.v1.HeartbeatH\x00\x12\"\n\x05\x63hunk\x18\x03 \x01(\x0b\x32\x11.krausen.v1.ChunkH\x00\x12&\n\x07\x63rashed\x18\x04 \x01(\x0b\x32\x13.krausen.v1.CrashedH\x00\x12(\n\x08\x64raining\x18\x05 \x01(\x0b\x32\x14.krausen.v1.DrainingH\x00\x42\x06\n\x04kind\"\xd9\x01\n\rServeResponse\x12&\n\x07welcome\x18\x01 \x01(\x0b\x32\x13.krausen.v1.WelcomeH\x00\x12*\n\theartbeat\x18\x02 \x01(\x0b\x32\x15.krausen.v1.HeartbeatH\x00\x12\"\n\x05\x63hunk\x18\x03 \x01(\x0b\x32\x11.krausen.v1.ChunkH\x00\x12 \n\x04take\x18\x04 \x01(\x0b\x32\x10.krausen.v1.TakeH\x00\x12&\n\x07release\x18\x05 \x01(\x0b\x32\x13.krausen.v1.ReleaseH\x00\x42\x06\n\x04kind\"L\n\x05Hello\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\r\n\x05seats\x18\x03 \x01(\r\x12\x15\n\rsession_seats\x18\x04 \x01(\r\",\n\x07Welcome\x12!\n\x19heartbeat_timeout_seconds\x18\x01 \x01(\x01\"\x0b\n\tHeartbeat\"5\n\x04Take\x12\x0c\n\x04seat\x18\x01 \x01(\x04\x12\x0e\n\x06job_id\x18\x02 \x01(\t\x12\x0f\n\x07session\x18\x03 \x01(\x08\"\x17\n\x07Release\x12\x0c\n\x04seat\x18\x01 \x01(\x04\"1\n\x05\x43hunk\x12\x0c\n\x04seat\x18\x01 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\x12\x0c\n\x04more\x18\x03 \x01(\x08\"\'\n\x07\x43rashed\x12\x0c\n\x04seat\x18\x01 \x01(\x04\x12\x0e\n\x06reason\x18\x02 \x01(\t\"\n\n\x08\x44raining2Q\n\rSolverService\x12@\n\x05Serve\x12\x18.krausen.v1.ServeRequest\x1a\x19.krausen.v1.ServeResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17krausen/v1/solver.proto\x12\nkrausen.v1\"\xdc\x01\n\x0cServeRequest\x12\"\n\x05hello\x18\x01 \x01(\x0b\x32\x11.krausen.v1.HelloH\x00\x12*\n\theartbeat\x18\x02 \x01(\x0b\x32\x15.krausen.v1.HeartbeatH\x00\x12\"\n\x05\x63hunk\x18\x03 \x01(\x0b\x32\x11.krausen.v1.ChunkH\x00\x12&\n\x07\x63rashed\x18\x04 \x01(\x0b\x32\x13.krausen.v1.CrashedH\x00\x12(\n\x08\x64raining\x18\x05 \x01(\x0b\x32\x14.krausen.v1.DrainingH\x00\x42\x06\n\x04kind\"\xd9\x01\n\rServeResponse\x12&\n\x07welcome\x18\x01 \x01(\x0b\x32\x13.krausen.v1.WelcomeH\x00\x12*\n\theartbeat\x18\x02 \x01(\x0b\x32\x15.krausen.v1.HeartbeatH\x00\x12\"\n\x05\x63hunk\x18\x03 \x01(\x0b\x32\x11.krausen.v1.ChunkH\x00\x12 \n\x04take\x18\x04 \x01(\x0b\x32\x10.krausen.v1.TakeH\x00\x12&\n\x07release\x18\x05 \x01(\x0b\x32\x13.krausen.v1.ReleaseH\x00\x42\x06\n\x04kind\"Z\n\x05Hello\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\r\n\x05seats\x18\x03 \x01(\r\x12\x15\n\rsession_seats\x18\x04 \x01(\r\x12\x0c\n\x04pool\x18\x05 \x01(\t\",\n\x07Welcome\x12!\n\x19heartbeat_timeout_seconds\x18\x01 \x01(\x01\"\x0b\n\tHeartbeat\"5\n\x04Take\x12\x0c\n\x04seat\x18\x01 \x01(\x04\x12\x0e\n\x06job_id\x18\x02 \x01(\t\x12\x0f\n\x07session\x18\x03 \x01(\x08\"\x17\n\x07Release\x12\x0c\n\x04seat\x18\x01 \x01(\x04\"1\n\x05\x43hunk\x12\x0c\n\x04seat\x18\x01 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\x12\x0c\n\x04more\x18\x03 \x01(\x08\"\'\n\x07\x43rashed\x12\x0c\n\x04seat\x18\x01 \x01(\x04\x12\x0e\n\x06reason\x18\x02 \x01(\t\"\n\n\x08\x44raining2Q\n\rSolverService\x12@\n\x05Serve\x12\x18.krausen.v1.ServeRequest\x1a\x19.krausen.v1.ServeResponse(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,21 +36,21 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SERVERESPONSE']._serialized_start=263
   _globals['_SERVERESPONSE']._serialized_end=480
   _globals['_HELLO']._serialized_start=482
-  _globals['_HELLO']._serialized_end=558
-  _globals['_WELCOME']._serialized_start=560
-  _globals['_WELCOME']._serialized_end=604
-  _globals['_HEARTBEAT']._serialized_start=606
-  _globals['_HEARTBEAT']._serialized_end=617
-  _globals['_TAKE']._serialized_start=619
-  _globals['_TAKE']._serialized_end=672
-  _globals['_RELEASE']._serialized_start=674
-  _globals['_RELEASE']._serialized_end=697
-  _globals['_CHUNK']._serialized_start=699
-  _globals['_CHUNK']._serialized_end=748
-  _globals['_CRASHED']._serialized_start=750
-  _globals['_CRASHED']._serialized_end=789
-  _globals['_DRAINING']._serialized_start=791
-  _globals['_DRAINING']._serialized_end=801
-  _globals['_SOLVERSERVICE']._serialized_start=803
-  _globals['_SOLVERSERVICE']._serialized_end=884
+  _globals['_HELLO']._serialized_end=572
+  _globals['_WELCOME']._serialized_start=574
+  _globals['_WELCOME']._serialized_end=618
+  _globals['_HEARTBEAT']._serialized_start=620
+  _globals['_HEARTBEAT']._serialized_end=631
+  _globals['_TAKE']._serialized_start=633
+  _globals['_TAKE']._serialized_end=686
+  _globals['_RELEASE']._serialized_start=688
+  _globals['_RELEASE']._serialized_end=711
+  _globals['_CHUNK']._serialized_start=713
+  _globals['_CHUNK']._serialized_end=762
+  _globals['_CRASHED']._serialized_start=764
+  _globals['_CRASHED']._serialized_end=803
+  _globals['_DRAINING']._serialized_start=805
+  _globals['_DRAINING']._serialized_end=815
+  _globals['_SOLVERSERVICE']._serialized_start=817
+  _globals['_SOLVERSERVICE']._serialized_end=898
 # @@protoc_insertion_point(module_scope)

@@ -106,6 +106,7 @@ class Hello(_message.Message):
     VERSION_FIELD_NUMBER: _builtins.int
     SEATS_FIELD_NUMBER: _builtins.int
     SESSION_SEATS_FIELD_NUMBER: _builtins.int
+    POOL_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     version: _builtins.str
     """Krausen's version, then "/" and the format of the chunks."""
@@ -113,6 +114,8 @@ class Hello(_message.Message):
     """How many jobs it can work on at once."""
     session_seats: _builtins.int
     """How many control sessions it can hold besides."""
+    pool: _builtins.str
+    """It takes the jobs that name this pool, and those that name none."""
     def __init__(
         self,
         *,
@@ -120,10 +123,11 @@ class Hello(_message.Message):
         version: _builtins.str = ...,
         seats: _builtins.int = ...,
         session_seats: _builtins.int = ...,
+        pool: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "seats", b"seats", "session_seats", b"session_seats", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "pool", b"pool", "seats", b"seats", "session_seats", b"session_seats", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
