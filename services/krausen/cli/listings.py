@@ -17,9 +17,11 @@ def print_job(job: "Job") -> None:
     times = {"Submitted": job.create_time, "Started": job.start_time, "Ended": job.end_time}
     if not job.done:
         times["Deadline"] = job.deadline_time
+    placing = {"Tenant": job.tenant, "Priority": job.priority, "Pool": job.pool}
     rows = [
         ("Name", job.name),
         ("Kind", job.kind),
+        *((label, str(value)) for label, value in placing.items() if value),
         *((label, local_time(time)) for label, time in times.items() if time),
     ]
     if job.summary:
@@ -37,13 +39,19 @@ def print_job(job: "Job") -> None:
 
 def print_jobs(jobs: Sequence["Job"], *, more: bool) -> None:
     header = ("JOB", "NAME", "STATE", "KIND", "SUBMITTED", "RESULT")
-    print_listing("jobs", header, [_row(job) for job in jobs], more=more)
+    print_listing("jobs", header, [_row(job) for job in jobs], [job.tenant for job in jobs], more=more)
 
 
-def print_listing(what: str, header: tuple[str, ...], rows: Sequence[tuple[str, ...]], *, more: bool) -> None:
+def print_listing(
+    what: str, header: tuple[str, ...], rows: Sequence[tuple[str, ...]], tenants: Sequence[str], *, more: bool
+) -> None:
+    """The rows' `tenants` get a column if there are any."""
     if not rows:
         print_text(f"There are no {what}.\n")
         return
+    if any(tenants):
+        header = (*header, "TENANT")
+        rows = [(*row, harmless(tenant)) for row, tenant in zip(rows, tenants, strict=True)]
     lines = aligned_lines([header, *rows])
     if more:
         lines.append("There are older ones, which --limit 0 lists.")

@@ -1,7 +1,9 @@
 """`krausen jobs`: lists a coordinator's jobs, or acts on one."""
 
+import inspect
+from collections.abc import Callable, Iterable
 from importlib import import_module
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -24,46 +26,47 @@ States = Annotated[
     typer.Option("--state", metavar="NAME", help="queued, running, succeeded, failed or cancelled. May be repeated."),
 ]
 Limit = Annotated[int, typer.Option(metavar="N", min=0, help="Show this many of the newest. 0 shows all.")]
+Tenant = Annotated[str | None, typer.Option(metavar="NAME", help="For the administrator: show only this tenant's.")]
 
 DEFAULT_LIMIT = 50
 
 
 def application() -> typer.Typer:
-    jobs = typer.Typer(rich_markup_mode=None)
-    jobs.callback(invoke_without_command=True)(_jobs)
-    jobs.command("list")(list_jobs)
-    for command in (get, watch, fetch, cancel, delete):
-        jobs.command()(command)
-    return jobs
+    return listing_group("List a coordinator's jobs, or act on one.", list_jobs, [get, watch, fetch, cancel, delete])
 
 
-def _jobs(
-    context: typer.Context,
-    states: States = None,
-    limit: Limit = DEFAULT_LIMIT,
-    server: Server = None,
-    as_json: AsJson = False,
-) -> int | None:
-    """List a coordinator's jobs, or act on one."""
-    if context.invoked_subcommand is None:
-        return list_jobs(states, limit, server, as_json)
-    pass_options_on(context)
-    return None
+def listing_group(purpose: str, listing: Callable[..., int], commands: Iterable[Callable[..., int]]) -> typer.Typer:
+    """A group of commands. `listing` is its `list`, and what the group does alone."""
 
+    def alone(context: typer.Context, **options: Any) -> int | None:
+        if context.invoked_subcommand is None:
+            return listing(**options)
+        # An option before the subcommand counts as one after it.
+        given = {name: value for name, value in context.params.items() if value not in (None, ())}
+        context.default_map = {context.invoked_subcommand: given}
+        return None
 
-def pass_options_on(context: typer.Context) -> None:
-    """An option before the subcommand counts as one after it."""
-    given = {name: value for name, value in context.params.items() if value not in (None, ())}
-    context.default_map = {str(context.invoked_subcommand): given}
+    own = inspect.signature(alone).parameters["context"]
+    cast(Any, alone).__signature__ = inspect.Signature([own, *inspect.signature(listing).parameters.values()])
+    group = typer.Typer(rich_markup_mode=None)
+    group.callback(invoke_without_command=True, help=purpose)(alone)
+    group.command("list")(listing)
+    for command in commands:
+        group.command()(command)
+    return group
 
 
 def list_jobs(
-    states: States = None, limit: Limit = DEFAULT_LIMIT, server: Server = None, as_json: AsJson = False
+    states: States = None,
+    limit: Limit = DEFAULT_LIMIT,
+    tenant: Tenant = None,
+    server: Server = None,
+    as_json: AsJson = False,
 ) -> int:
     """List jobs, newest first."""
     wanted: Any = states or ()
     with krausen.Client(server) as client:
-        jobs = client.list(states=wanted, limit=limit + 1 if limit else None)
+        jobs = client.list(states=wanted, limit=limit + 1 if limit else None, tenant=tenant or "")
     shown = jobs[: limit or None]
     if as_json:
         print_json({"jobs": [plain(job) for job in shown], "more": len(jobs) > len(shown)})

@@ -7,7 +7,7 @@ import typer
 import krausen
 from krausen.base.serialization import plain
 from krausen.cli import exit_status
-from krausen.cli.commands.jobs import DEFAULT_LIMIT, Limit, Server, pass_options_on
+from krausen.cli.commands.jobs import DEFAULT_LIMIT, Limit, Server, Tenant, listing_group
 from krausen.cli.listings import local_time, print_listing, short_name
 from krausen.cli.options import AsJson
 from krausen.cli.terminal import harmless, print_json, print_text
@@ -23,41 +23,29 @@ States = Annotated[
 
 
 def application() -> typer.Typer:
-    sessions = typer.Typer(rich_markup_mode=None)
-    sessions.callback(invoke_without_command=True)(_sessions)
-    sessions.command("list")(list_sessions)
-    sessions.command()(close)
-    return sessions
-
-
-def _sessions(
-    context: typer.Context,
-    states: States = None,
-    limit: Limit = DEFAULT_LIMIT,
-    server: Server = None,
-    as_json: AsJson = False,
-) -> int | None:
-    """List a coordinator's control sessions, or close one."""
-    if context.invoked_subcommand is None:
-        return list_sessions(states, limit, server, as_json)
-    pass_options_on(context)
-    return None
+    return listing_group("List a coordinator's control sessions, or close one.", list_sessions, [close])
 
 
 def list_sessions(
-    states: States = None, limit: Limit = DEFAULT_LIMIT, server: Server = None, as_json: AsJson = False
+    states: States = None,
+    limit: Limit = DEFAULT_LIMIT,
+    tenant: Tenant = None,
+    server: Server = None,
+    as_json: AsJson = False,
 ) -> int:
     """List control sessions, newest first."""
     wanted: Any = states or ()
     with krausen.Client(server) as client:
-        sessions = client.list_sessions(states=wanted, limit=limit + 1 if limit else None)
+        sessions = client.list_sessions(states=wanted, limit=limit + 1 if limit else None, tenant=tenant or "")
     shown = sessions[: limit or None]
     more = len(sessions) > len(shown)
     if as_json:
         print_json({"sessions": [plain(session) for session in shown], "more": more})
     else:
         header = ("SESSION", "NAME", "STATE", "OPENED", "TIME", "STEPS", "MISSED")
-        print_listing("sessions", header, [_row(session) for session in shown], more=more)
+        print_listing(
+            "sessions", header, [_row(session) for session in shown], [session.tenant for session in shown], more=more
+        )
     return exit_status.DONE
 
 

@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from krausen.base.errors import InputError
 from krausen.cli import exit_status
 from krausen.cli.options import AsJson
 from krausen.cli.remote import terminate_like_interrupt
@@ -26,6 +27,8 @@ def up(
     from krausen.sdk.endpoint import token_from_environment
     from krausen.sdk.local_stack import local_stack
 
+    if store and "://" in store:
+        raise InputError("--store takes a file here. For PostgreSQL, run krausen-coordinator and krausen-solver.")
     file = Path(os.path.expanduser(store)) if store else None
     # Clients with the same environment have the same token.
     token = token_from_environment()
