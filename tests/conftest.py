@@ -20,3 +20,17 @@ def compiled_model_cache(tmp_path_factory, worker_id):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("KRAUSEN_CACHE_DIR", str(folder))
         yield folder
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    from postgres import Postgres
+
+    with Postgres() as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def store(request, tmp_path):
+    """A new store of each kind, as `--store` names it."""
+    return tmp_path / "jobs.db" if request.param == "sqlite" else request.getfixturevalue("postgres").new_database()

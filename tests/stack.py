@@ -128,6 +128,10 @@ class Coordinator(Service):
         self.settings |= {"listen": self.grpc, "http": self.http}
         return self
 
+    @property
+    def leads(self):
+        return self.running and self.metric("krausen_leader") == 1
+
 
 class Stack:
     """A coordinator and its solvers. Further keywords are the coordinator's flags, such as `client_token="a"`."""
@@ -135,14 +139,15 @@ class Stack:
     def __init__(self, folder, solvers=0, *, tls_ca=None, env=None, **settings):
         self.folder, self.tls_ca, self.env, self._first_solvers = Path(folder), tls_ca, env or {}, solvers
         self.folder.mkdir(parents=True, exist_ok=True)
-        self.store = self.folder / "jobs.db"
-        settings = {"listen": "127.0.0.1:0", "http": "127.0.0.1:0", "store": self.store} | settings
+        settings = {"listen": "127.0.0.1:0", "http": "127.0.0.1:0", "store": self.folder / "jobs.db"} | settings
+        self.store = settings["store"]
         self.coordinator = Coordinator("krausen_coordinator", self.folder / "coordinator.log", settings, env)
         self.solvers = []
 
     def __enter__(self):
         try:
             self.coordinator.start()
+            wait_until(lambda: self.coordinator.leads, "the coordinator to lead")
             self.add_solvers(self._first_solvers)
         except BaseException:
             self.close()

@@ -1,6 +1,7 @@
 """The coordinator: the gRPC API for jobs and sessions, their store, and the scheduling of their work on solvers.
 
-`server` puts it together. `jobs` and `sessions` answer clients, `engine` drives the solvers, and `store` is the disk.
+`server` is the process and `leader` puts its parts together. `tenants` says who calls, `jobs` and `sessions` answer,
+`engine` drives the solvers, and `store` is the disk.
 """
 
 import os

@@ -19,10 +19,12 @@ from krausen_coordinator.errors import (
     NoSuchJobError,
     NoSuchSessionError,
     NotOpenError,
+    OtherTenantError,
     OutOfTurnError,
     RequestIdTakenError,
     StoppingError,
 )
+from krausen_coordinator.store.checksums import DamagedError
 from krausen_coordinator.store.database import StoreError
 
 Context = grpc.aio.ServicerContext[Any, Any]
@@ -39,6 +41,8 @@ _CODES = {
     NoResultError: grpc.StatusCode.FAILED_PRECONDITION,
     RequestIdTakenError: grpc.StatusCode.ALREADY_EXISTS,
     NoRoomError: grpc.StatusCode.RESOURCE_EXHAUSTED,
+    OtherTenantError: grpc.StatusCode.PERMISSION_DENIED,
+    DamagedError: grpc.StatusCode.DATA_LOSS,
     StoppingError: grpc.StatusCode.UNAVAILABLE,
     StoreError: grpc.StatusCode.UNAVAILABLE,
     NoSuchSessionError: grpc.StatusCode.NOT_FOUND,

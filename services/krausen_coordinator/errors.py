@@ -25,6 +25,10 @@ class NoRoomError(KrausenError):
     """A limit on jobs, sessions or their bytes is reached."""
 
 
+class OtherTenantError(KrausenError):
+    """A tenant has named another."""
+
+
 class RequestIdTakenError(KrausenError):
     """The request id belongs to other work."""
 
@@ -41,3 +45,8 @@ class NoSuchJobError(KrausenError):
 
 class NoResultError(KrausenError):
     """The job has not succeeded."""
+
+
+def whose(tenant: str) -> str:
+    """The words after "the queue" or "the limit" that name its tenant. The administrator's needs none."""
+    return f" of the tenant {quoted(tenant)}" if tenant else ""

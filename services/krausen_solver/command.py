@@ -14,7 +14,9 @@ from krausen.rpc.serving.stop_requests import call_on_stop
 
 def run() -> None:
     flags = Flags("krausen-solver", "Work on jobs, starts and slices for a coordinator.", http="127.0.0.1:0")
-    flags.add("--coordinator", parse_address, "127.0.0.1:50051", "HOST:PORT", "the coordinator to work for")
+    flags.add(
+        "--coordinator", _addresses, "127.0.0.1:50051", "HOST:PORT", "the coordinator, or its replicas with commas"
+    )
     flags.token("--solver-token", "the token that the coordinator wants from solvers")
     flags.add("--tls-ca", str, None, "FILE", "use TLS, and trust this CA's certificate")
     flags.add("--name", str, None, "NAME", "how the coordinator lists this solver (default: the host name)")
@@ -28,6 +30,10 @@ def run() -> None:
         asyncio.run(_serve(settings))
 
 
+def _addresses(text: str) -> str:
+    return ",".join(str(parse_address(each.strip())) for each in text.split(","))
+
+
 async def _serve(settings: argparse.Namespace) -> None:
     # gRPC reads its logging settings when it is imported, so `lifetime` must come first.
     from krausen.rpc.serving.grpc_server import serve_health
@@ -38,7 +44,7 @@ async def _serve(settings: argparse.Namespace) -> None:
 
     refuse_open_binds(settings, tokens=["solver_token"])
     # Without the empty strings, a client's settings in the environment would be taken up.
-    coordinator = endpoint(str(settings.coordinator), settings.solver_token or "", settings.tls_ca or "")
+    coordinator = endpoint(settings.coordinator, settings.solver_token or "", settings.tls_ca or "")
     registry = new_registry("solver")
     with serve_health(settings.listen) as (grpc_address, set_serving):
         offer = SolverOffer(

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -96,10 +97,11 @@ class Solver:
         if (await self._supervisors[0].warm_up()).ended.done():
             # Registering would only get every job blamed for it.
             raise RuntimeError("a worker process cannot start")
-        backoff = Backoff(0.1, 5.0, jitter=True)
+        backoff = Backoff(0.1, 1.0, jitter=True)
+        addresses = itertools.cycle(self._endpoint.addresses)
         while not self._stopping.is_set():
             try:
-                await self._connect()
+                await self._connect(next(addresses))
                 reason = "the coordinator ended the stream, or fell silent"
                 remedy = None
             except grpc.aio.AioRpcError as error:
@@ -119,9 +121,8 @@ class Solver:
                 _log.warning("not connected", coordinator=self._endpoint.address, reason=reason, remedy=remedy)
                 await asyncio.sleep(backoff.next_delay())
 
-    async def _connect(self) -> None:
+    async def _connect(self, address: str) -> None:
         # A new channel looks the name up again, and has no back-off of its own to add to ours.
-        address = self._endpoint.address
         credentials = self._endpoint.credentials
         options = self._endpoint.options
         async with (

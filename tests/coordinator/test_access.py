@@ -2,11 +2,14 @@
 
 import json
 import re
+import shutil
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import grpc
 import pytest
+from certificates import certificate
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 from grpc_health.v1.health_pb2_grpc import HealthStub
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoReflectionDescriptorDatabase
@@ -149,14 +152,6 @@ def test_prometheus_scrapes_both_services(stack, jobs, tmp_path):
         prometheus.wait()
 
 
-def certificate(folder, name):
-    paths = folder / f"{name}.crt", folder / f"{name}.key"
-    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=krausen"
-    names = ["-addext", "subjectAltName=IP:127.0.0.1", "-out", paths[0], "-keyout", paths[1]]
-    subprocess.run([require_tool("openssl", "install it"), *request.split(), *names], check=True, capture_output=True)
-    return paths
-
-
 def test_tls_carries_clients_and_solvers_and_nothing_else(tmp_path):
     (trusted, key), (other, _) = certificate(tmp_path, "server"), certificate(tmp_path, "other")
     with Stack(tmp_path, 1, tls_cert=trusted, tls_key=key, tls_ca=trusted, client_token="a", solver_token="b") as stack:
@@ -167,3 +162,18 @@ def test_tls_carries_clients_and_solvers_and_nothing_else(tmp_path):
             with channel:
                 assert refusal(Jobs(channel, "a").ListJobs)[0] == "UNAVAILABLE"
         assert all(line.startswith("{") for line in stack.coordinator.log_text().splitlines())
+
+
+def test_a_renewed_certificate_is_served_once_its_key_has_come_too(tmp_path):
+    def serves(trusted):
+        with stack.client(tls_ca=trusted, connect_timeout=0) as client, suppress(krausen.UnreachableError):
+            return client.list() == ()
+
+    old, new = certificate(tmp_path, "old"), certificate(tmp_path, "new")
+    served = [shutil.copy(file, tmp_path / f"served{file.suffix}") for file in old]
+    with Stack(tmp_path, tls_cert=served[0], tls_key=served[1]) as stack:
+        shutil.copy(new[0], served[0])
+        wait_until(lambda: serves(old[0]) and stack.coordinator.logs("file not reloaded"), "the complaint")
+        shutil.copy(new[1], served[1])
+        wait_until(lambda: serves(new[0]), "the new certificate")
+        assert not serves(old[0])

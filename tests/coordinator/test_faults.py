@@ -1,7 +1,8 @@
 """A bug in the coordinator's own handling of a job ends that job, and no other."""
 
 import asyncio
-from concurrent.futures import ThreadPoolExecutor
+from collections import Counter
+from contextlib import closing
 
 import pytest
 from prometheus_client import CollectorRegistry
@@ -12,13 +13,19 @@ from krausen_coordinator.jobs import outcomes
 from krausen_coordinator.jobs.live import LiveJob
 from krausen_coordinator.jobs.queue import JobQueue
 from krausen_coordinator.metrics import CoordinatorMetrics
+from krausen_coordinator.reading import RequestReader
 from krausen_coordinator.store import blobs, jobs
-from krausen_coordinator.store.database import open_database
+from krausen_coordinator.store.sqlite import open_database
+from krausen_coordinator.tenants.callers import CALLER
+from krausen_coordinator.tenants.quotas import Quota, Quotas
 
 
 class InstantEngine:
     def on_room(self, callback):
         pass
+
+    on_helping = on_room
+    slots_held = Counter
 
     def try_start(self, *_):
         return asyncio.create_task(asyncio.sleep(0))
@@ -38,8 +45,10 @@ def every_run_succeeds(monkeypatch):
 
 async def stored_job(path):
     async with open_database(path) as database, asyncio.timeout(30):
-        with ThreadPoolExecutor(1) as readers:
-            queue = JobQueue(database, InstantEngine(), CoordinatorMetrics(CollectorRegistry()), readers, 10)
+        with closing(RequestReader(2**20)) as reader:
+            metrics = CoordinatorMetrics(CollectorRegistry())
+            queue = JobQueue(database, InstantEngine(), metrics, reader=reader, quotas=Quotas(Quota(10, 10)))
+            CALLER.set("")
             job = await queue.submit(glide())
         dispatch = asyncio.create_task(queue.dispatch())
         while queue.live(job.id):

@@ -1,8 +1,5 @@
 """A coordinator with no solver, so that jobs stay where they are put."""
 
-import sqlite3
-from contextlib import closing
-
 import pytest
 from stack import Stack, wait_until
 from wire import glide, jobs_of, refusal
@@ -24,7 +21,8 @@ def test_a_full_queue_refuses_new_jobs_but_not_a_repeat(stack, jobs):
     assert code == "RESOURCE_EXHAUSTED"
     assert f"limit of {LIMIT}" in message
     assert jobs.submit(glide(request_id="full-0")) == queued[0]
-    assert jobs.GetDemand() == pb.GetDemandResponse(solvers_wanted=LIMIT, queue_depth=LIMIT)
+    counts = {"solvers_wanted": LIMIT, "queue_depth": LIMIT}
+    assert jobs.GetDemand() == pb.GetDemandResponse(**counts, pools=[counts])
     assert stack.coordinator.metric("krausen_queue_depth") == LIMIT
 
     jobs.CancelJob(job_id=queued[0].id)
@@ -71,20 +69,6 @@ def test_large_problems_fill_the_queue_by_their_size(jobs):
         "the queue is full, with 64 MiB of problems. Try later.",
     )
     assert jobs.submit(glide()).state == pb.JOB_STATE_QUEUED
-
-
-def test_a_stored_job_that_no_longer_reads_fails_alone(stack):
-    with jobs_of(stack) as jobs:
-        spoilt, sound = jobs.submit(glide()), jobs.submit(glide())
-    stack.coordinator.kill()
-    with closing(sqlite3.connect(stack.store)) as db, db:
-        query = "UPDATE requests SET request = ? WHERE job = (SELECT number FROM jobs WHERE id = ?)"
-        db.execute(query, (glide(algorithm="withdrawn").SerializeToString(), spoilt.id))
-    stack.coordinator.start()
-    with jobs_of(stack) as again:
-        assert "withdrawn" in again.get(spoilt).failure.message
-        assert again.get(sound) == sound
-        again.CancelJob(job_id=sound.id)
 
 
 def test_retention_removes_only_jobs_that_have_ended(tmp_path):

@@ -7,11 +7,11 @@ import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from pathlib import Path
 
 import grpc
 import pytest
 from stack import PATIENCE, Stack, wait_until
+from stores import sample_store
 from wire import GLIDE, endless, glide, jobs_of, open_channel, refusal
 
 import krausen
@@ -20,8 +20,6 @@ from krausen.rpc.v1.sessions_pb2 import OpenSessionRequest
 from krausen.rpc.v1.sessions_pb2_grpc import SessionServiceStub
 from krausen_coordinator.jobs.queue import MOST_CRASHES
 from krausen_coordinator.store.schema import MIGRATIONS
-
-STORES = Path(__file__).parent / "stores"
 
 
 def restart(stack):
@@ -122,10 +120,9 @@ def test_a_full_disk_refuses_submissions_and_holds_a_result_until_there_is_room(
         assert len(jobs.ListJobs().jobs) == 1
 
 
-@pytest.mark.parametrize("version", range(1, len(MIGRATIONS) + 1))
-def test_the_store_of_every_release_still_serves(tmp_path, version):
-    with closing(sqlite3.connect(tmp_path / "jobs.db")) as db:
-        db.executescript((STORES / f"version-{version}.sql").read_text())
+@pytest.mark.parametrize("sample", [f"version-{number + 1}" for number in range(len(MIGRATIONS))])
+def test_the_store_of_every_release_still_serves(tmp_path, sample):
+    sample_store(sample, tmp_path / "jobs.db")
 
     with Stack(tmp_path, retention=1e10) as stack, jobs_of(stack) as jobs:
         found = {job.request_id: job for job in jobs.ListJobs().jobs}
@@ -197,8 +194,7 @@ def test_a_stopping_coordinator_never_says_that_its_work_needs_no_solver(tmp_pat
 
 
 def test_jobs_whose_checkpoints_another_release_wrote_begin_again(tmp_path):
-    with closing(sqlite3.connect(tmp_path / "jobs.db")) as db:
-        db.executescript((STORES / "version-3-checkpoints.sql").read_text())
+    sample_store("version-3-checkpoints", tmp_path / "jobs.db")
 
     with Stack(tmp_path, 1) as stack, jobs_of(stack) as jobs:
         objectives = {job.request_id: jobs.finished(job).summary.objective for job in jobs.ListJobs().jobs}

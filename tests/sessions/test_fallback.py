@@ -8,8 +8,9 @@ from session_cases import TANK_TEXT
 
 import krausen
 from krausen.rpc.messages.sessions import named_values
+from krausen.rpc.reserve import reserve_from_message, reserve_to_message
 from krausen.rpc.v1.sessions_pb2 import ApplyControlsRequest
-from krausen_coordinator.sessions.fallback import fallback_move
+from krausen_coordinator.sessions.fallback import reserve_of
 from krausen_coordinator.store.sessions import MissedCall
 
 STIFF_VALVE = krausen.loads(TANK_TEXT.replace("max: 1, unit", "max: 1, hold: 2, max_move: 0.2, previous: 0.4, unit"))
@@ -27,7 +28,9 @@ def test_it_gives_the_controllers_own_fallback(first_snapshot, seed):
     while time < 4.5:
         if time == 0 or random.random() < 0.2:
             parts, backlog = {key: json.dumps(value).encode() for key, value in controller.snapshot().items()}, []
-        ours = fallback_move(STIFF_VALVE, parts, backlog, time, "nobody came", late=True)
+        # By way of the message, as a client gets it.
+        reserve = reserve_from_message(reserve_to_message(reserve_of(STIFF_VALVE, parts, backlog)))
+        ours = reserve.move(STIFF_VALVE, time, "nobody came", late=True)
         theirs = controller.step(time)
         for field in ("status", "missed_deadline", "controls", "constants", "until"):
             assert getattr(ours, field) == getattr(theirs, field), (field, time)

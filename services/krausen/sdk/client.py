@@ -305,9 +305,9 @@ class Client(SessionCalls):
     """A connection to a coordinator. Threads may share it.
 
     `address`, `token` and `tls_ca` (the path of a CA's certificate, which turns TLS on) default to KRAUSEN_SERVER,
-    KRAUSEN_TOKEN or KRAUSEN_TOKEN_FILE, and KRAUSEN_TLS_CA. One try of a call may take `timeout` seconds. Calls are
-    retried for `connect_timeout` seconds until the coordinator has answered once, and from then on for
-    `reconnect_timeout`, before they raise `UnreachableError`.
+    KRAUSEN_TOKEN or KRAUSEN_TOKEN_FILE, and KRAUSEN_TLS_CA. `address` may list several replicas, with commas between.
+    One try of a call may take `timeout` seconds. Calls are retried for `connect_timeout` seconds until the coordinator
+    has answered once, and from then on for `reconnect_timeout`, before they raise `UnreachableError`.
     """
 
     def __init__(

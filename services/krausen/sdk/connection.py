@@ -5,7 +5,7 @@ import time
 from collections.abc import AsyncGenerator, Callable, Iterable, Mapping
 from contextlib import aclosing
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import grpc
 from google.protobuf.message import Message
@@ -15,6 +15,7 @@ from krausen.base.errors import InputError, KrausenError
 from krausen.rpc.errors import (
     OWN_ANSWER,
     AuthenticationError,
+    JobFailedError,
     JobNotFoundError,
     QueueFullError,
     ServiceError,
@@ -29,13 +30,23 @@ _TRANSIENT = (_Code.UNAVAILABLE, _Code.DEADLINE_EXCEEDED, _Code.CANCELLED)
 _SOUND_SECONDS = 2.0
 
 
+class TimeLimit(NamedTuple):
+    """For a call that must end in time, whatever the client's own limits. Both are times of `time.monotonic`."""
+
+    # No try begins after this.
+    last_try: float
+    # And none goes on after this.
+    last_answer: float
+
+
 @dataclass
 class _Retries:
     """The failed tries of one call since it last heard from the coordinator."""
 
     tries: int = 0
     began: float = 0.0
-    backoff: Backoff = field(default_factory=lambda: Backoff(0.05, 1.0, jitter=True))
+    limit: TimeLimit | None = None
+    backoff: Backoff = field(default_factory=lambda: Backoff(0.05, 0.5, jitter=True))
 
 
 class RetryingChannel:
@@ -58,15 +69,18 @@ class RetryingChannel:
         repeat_may_miss: bool = False,
         waits: float = 0.0,
         errors: Mapping[grpc.StatusCode, type[KrausenError]] | None = None,
+        limit: TimeLimit | None = None,
     ) -> Any:
         """With `repeat_may_miss`, a repeat that finds no job gives None: the try before it may have deleted it.
 
         The coordinator may hold the call for `waits` seconds on purpose. `errors` replace the usual ones.
         """
         retries = self._begin()
+        retries.limit = limit
         while True:
+            timeout = max(limit.last_answer - time.monotonic(), 0.0) if limit else self._timeout + waits
             try:
-                response = await self.transport.call(method, request, self._timeout + waits)
+                response = await self.transport.call(method, request, timeout)
             except grpc.RpcError as error:
                 if repeat_may_miss and retries.tries and error.code() == _Code.NOT_FOUND:
                     return None
@@ -146,7 +160,7 @@ class RetryingChannel:
             raise ServiceError("this client is closed.") from None
         if not retries.tries:
             retries.began = time.monotonic()
-        left = retries.began + self._patience - time.monotonic()
+        left = (retries.limit.last_try if retries.limit else retries.began + self._patience) - time.monotonic()
         if left <= 0:
             raise UnreachableError(complaint) from None
         retries.tries += 1
@@ -157,6 +171,10 @@ class RetryingChannel:
         details = error.details() or ""
         if code in (_Code.INVALID_ARGUMENT, _Code.ALREADY_EXISTS):
             return InputError(details)
+        if code == _Code.PERMISSION_DENIED and _is_own_answer(error):
+            return AuthenticationError(details)
+        if code == _Code.DATA_LOSS and _is_own_answer(error):
+            return JobFailedError(details)
         if code in (_Code.UNAUTHENTICATED, _Code.PERMISSION_DENIED):
             return AuthenticationError(
                 f"the coordinator at {self._address} wants a valid client token. "

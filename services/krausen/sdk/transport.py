@@ -6,7 +6,9 @@ can run any coroutine that is built on them without an event loop.
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, Protocol, TypeVar
 
@@ -34,29 +36,48 @@ class Transport(Protocol):
     async def close(self) -> None: ...
 
 
+class _Channels:
+    """A channel to each replica that an endpoint lists. Calls go to one of them until that fails."""
+
+    def __init__(self, api: Any, endpoint: Endpoint) -> None:
+        self._endpoint = endpoint
+        self.all = [_open(api, address, endpoint) for address in endpoint.addresses]
+        self._stubs = [_stubs(channel) for channel in self.all]
+        self._current = 0
+
+    @contextmanager
+    def calling(self, method: str) -> Iterator[Callable[..., Any]]:
+        used = self._current
+        try:
+            yield partial(getattr(self._stubs[used], method), metadata=self._endpoint.metadata)
+        except grpc.RpcError as error:
+            if error.code() in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED):
+                self._current = (used + 1) % len(self.all)
+            raise
+
+
 class AsyncTransport:
     def __init__(self, endpoint: Endpoint) -> None:
         self._endpoint = endpoint
         # An asyncio channel belongs to the loop that made it, and the client may be made before the loop runs.
-        self._channel: grpc.aio.Channel | None = None
-        self._stub: object = None
+        self._channels: _Channels | None = None
 
-    def _start(self, method: str, request: Message, timeout: float | None) -> Any:
-        if self._channel is None:
-            self._channel = _open(grpc.aio, self._endpoint)
-            self._stub = _stubs(self._channel)
-        return getattr(self._stub, method)(request, timeout=timeout, metadata=self._endpoint.metadata)
+    def _calling(self, method: str) -> AbstractContextManager[Callable[..., Any]]:
+        self._channels = self._channels or _Channels(grpc.aio, self._endpoint)
+        return self._channels.calling(method)
 
     async def call(self, method: str, request: Message, timeout: float) -> Any:
-        return await self._start(method, request, timeout)
+        with self._calling(method) as start:
+            return await start(request, timeout=timeout)
 
     async def stream(self, method: str, request: Message) -> AsyncGenerator[Any, None]:
-        call = self._start(method, request, None)
-        try:
-            while (response := await call.read()) is not grpc.aio.EOF:
-                yield response
-        finally:
-            call.cancel()
+        with self._calling(method) as start:
+            call = start(request)
+            try:
+                while (response := await call.read()) is not grpc.aio.EOF:
+                    yield response
+            finally:
+                call.cancel()
 
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(seconds)
@@ -65,26 +86,26 @@ class AsyncTransport:
         return await asyncio.to_thread(work)
 
     async def close(self) -> None:
-        if self._channel is not None:
-            await self._channel.close(None)
+        for channel in self._channels.all if self._channels else ():
+            await channel.close(None)
 
 
 class BlockingTransport:
     def __init__(self, endpoint: Endpoint) -> None:
-        self._metadata = endpoint.metadata
-        self._channel: grpc.Channel = _open(grpc, endpoint)
-        self._stub = _stubs(self._channel)
+        self._channels = _Channels(grpc, endpoint)
 
     async def call(self, method: str, request: Message, timeout: float) -> Any:
-        return getattr(self._stub, method)(request, timeout=timeout, metadata=self._metadata)
+        with self._channels.calling(method) as start:
+            return start(request, timeout=timeout)
 
     async def stream(self, method: str, request: Message) -> AsyncGenerator[Any, None]:
-        call = getattr(self._stub, method)(request, metadata=self._metadata)
-        try:
-            for response in call:
-                yield response
-        finally:
-            call.cancel()
+        with self._channels.calling(method) as start:
+            call = start(request)
+            try:
+                for response in call:
+                    yield response
+            finally:
+                call.cancel()
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
@@ -93,7 +114,8 @@ class BlockingTransport:
         return work()
 
     async def close(self) -> None:
-        self._channel.close()
+        for channel in self._channels.all:
+            channel.close()
 
 
 def finish(work: Awaitable[T]) -> T:
@@ -111,7 +133,7 @@ def _stubs(channel: Any) -> object:
     return SimpleNamespace(**vars(JobServiceStub(channel)), **vars(SessionServiceStub(channel)))
 
 
-def _open(api: Any, endpoint: Endpoint) -> Any:
-    if endpoint.credentials is None:
-        return api.insecure_channel(endpoint.address, endpoint.options)
-    return api.secure_channel(endpoint.address, endpoint.credentials, endpoint.options)
+def _open(api: Any, address: str, endpoint: Endpoint) -> Any:
+    if (credentials := endpoint.credentials) is None:
+        return api.insecure_channel(address, endpoint.options)
+    return api.secure_channel(address, credentials, endpoint.options)

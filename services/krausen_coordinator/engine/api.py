@@ -5,7 +5,8 @@ Callbacks and the `CheckpointStore` are called there too.
 """
 
 import asyncio
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
@@ -13,7 +14,7 @@ from krausen.base.errors import KrausenError
 from krausen.jobs.kind import Work
 from krausen.jobs.registry import AnyKind
 from krausen.optimize.result import Iteration
-from krausen.rpc.v1.jobs_pb2 import ResultSummary
+from krausen.rpc.v1.jobs_pb2 import ConnectedSolver, ResultSummary
 
 if TYPE_CHECKING:
     import grpc
@@ -71,17 +72,26 @@ class SolverFailedError(KrausenError):
     """The solver met an error that is not the input's fault, and that another try would meet again."""
 
 
-@dataclass(frozen=True)
-class SolverState:
-    name: str
-    busy: bool
+@dataclass(frozen=True, kw_only=True, eq=False)
+class JobTicket:
+    """A job as it is offered to the engine. Its work is read only once it has a slot."""
+
+    job_id: str
+    tenant: str
+    # Empty for any solver.
+    pool: str
+    # As in `JobSizing`, until the work is read.
+    large: bool
+    solvers: int
+    read: Callable[[], Awaitable[CheckedJob]]
+    checkpoints: CheckpointStore
+    on_iterations: Callable[[Sequence[Iteration]], None]
+    # Hears how a worker died under it.
+    on_crash: Callable[[str], None]
 
 
-@dataclass(frozen=True)
-class SolverDemand:
-    # How many solvers the running and the queued jobs and the open sessions could use.
-    wanted: int
-    solvers: tuple[SolverState, ...]
+# Whether a tenant's slot in a pool is due to another tenant, if it had so many more slots than it has.
+IsOwed = Callable[[str, str, int], bool]
 
 
 class Engine(Protocol):
@@ -93,21 +103,24 @@ class Engine(Protocol):
     def on_room(self, callback: Callable[[], None]) -> None:
         """Have `callback` called whenever a `try_start` that was refused might succeed. It should only set an event."""
 
-    def try_start(
-        self,
-        job_id: str,
-        job: CheckedJob,
-        checkpoints: CheckpointStore,
-        on_iterations: Callable[[Sequence[Iteration]], None],
-    ) -> asyncio.Task[JobResult] | None:
+    def on_helping(self, is_owed: IsOwed) -> None:
+        """Have jobs ask this before they take or keep a solver beyond their lead."""
+
+    def try_start(self, ticket: JobTicket) -> asyncio.Task[JobResult] | None:
         """Start a job, or return None if no solver has room for it now. A refusal is cheap.
 
-        Offer the queued jobs oldest first, and go on past a refusal: a small job fits where a large one does not.
+        Offer the queued jobs in their order, and go on past a refusal: a small job fits where a large one does not.
         A started job outlives its solvers, and waits if there are none. Cancel the task to cancel the job.
         The task raises `InputError`, `JobCrashedError` or `SolverFailedError`.
         """
 
-    def demand(self, queued: Iterable[CheckedJob]) -> SolverDemand: ...
+    def solvers_wanted(self, tenant: str | None) -> Counter[str]:
+        """By pool, how many solvers the running jobs and the open sessions of one tenant, or of all, could use."""
+
+    def solvers(self) -> list[ConnectedSolver]: ...
+
+    def slots_held(self) -> Counter[str]:
+        """By tenant, the slots of jobs. Any thread may ask."""
 
     async def close(self) -> None:
         """End the solvers' streams. Cancel the jobs' tasks first. Their checkpoints stay good for a restart."""

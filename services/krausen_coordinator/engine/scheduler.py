@@ -1,7 +1,8 @@
 """The job scheduler: starts a job on a solver that has room, and counts the solvers that all jobs could use."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, cast
 
@@ -9,16 +10,15 @@ import grpc
 from prometheus_client import CollectorRegistry
 
 from krausen.jobs.kind import SolveWork
-from krausen.optimize.result import Iteration
 from krausen.rpc.solver.messages import BeginJob, ProgressBatch
+from krausen.rpc.v1.jobs_pb2 import ConnectedSolver
 from krausen.rpc.v1.solver_pb2_grpc import add_SolverServiceServicer_to_server
 from krausen_coordinator.engine.api import (
     CheckedJob,
-    CheckpointStore,
     EngineSettings,
+    IsOwed,
     JobResult,
-    SolverDemand,
-    SolverState,
+    JobTicket,
 )
 from krausen_coordinator.engine.metrics import EngineMetrics
 from krausen_coordinator.engine.runners.allocation import Allocation
@@ -46,7 +46,8 @@ class Scheduler:
         self._metrics.solvers.set_function(lambda: len(self._registry.solvers))
         self.session_scheduler = SessionScheduler(self._registry)
         self._threads = ThreadPoolExecutor(_MOST_THREADS, "run")
-        self._running: dict[asyncio.Task[JobResult], Runner] = {}
+        # A job has no runner until its work is read.
+        self._running: dict[JobTicket, Runner | None] = {}
 
     def register(self, server: grpc.aio.Server) -> None:
         service = SolverService(self._registry, self._metrics, self._settings.heartbeat_timeout)
@@ -56,53 +57,74 @@ class Scheduler:
     def on_room(self, callback: Callable[[], None]) -> None:
         self._registry.on_room = callback
 
-    def try_start(
-        self,
-        job_id: str,
-        job: CheckedJob,
-        checkpoints: CheckpointStore,
-        on_iterations: Callable[[Sequence[Iteration]], None],
-    ) -> asyncio.Task[JobResult] | None:
-        runner = self._runner_for(job)
-        solvers = self._registry.with_room(large=runner.sizing.large)
-        if not solvers:
-            return None
+    def on_helping(self, is_owed: IsOwed) -> None:
+        self._registry.is_owed = is_owed
 
+    def try_start(self, ticket: JobTicket) -> asyncio.Task[JobResult] | None:
         def on_progress(progress: ProgressBatch) -> None:
             for seconds in progress.durations:
                 self._metrics.iteration.observe(seconds)
-            on_iterations(progress.iterations)
+            ticket.on_iterations(progress.iterations)
 
-        def clean_up(task: asyncio.Task[JobResult]) -> None:
-            del self._running[task]
-            allocation.checkpoints.close()
-            allocation.release_all()
-
-        workload = Workload(job_id, job.work.problem, large=runner.sizing.large, on_progress=on_progress)
+        workload = Workload(
+            ticket.job_id,
+            tenant=ticket.tenant,
+            pool=ticket.pool,
+            large=ticket.large,
+            on_progress=on_progress,
+            on_crash=ticket.on_crash,
+        )
+        if (solver := self._registry.best_for(workload)) is None:
+            return None
         allocation = Allocation(
-            lead=solvers[0].take(workload),
-            begin=BeginJob(job.kind.name, job.request),
+            lead=solver.take(workload),
             registry=self._registry,
-            checkpoints=CheckpointWriter(job_id, checkpoints),
+            checkpoints=CheckpointWriter(ticket.job_id, ticket.checkpoints),
             settings=self._settings,
             metrics=self._metrics,
         )
-        task = asyncio.create_task(runner.run(allocation))
-        self._running[task] = runner
+
+        def clean_up(_: object) -> None:
+            del self._running[ticket]
+            allocation.checkpoints.close()
+            allocation.release_all()
+            # The allocation is in cycles, and the problem may be large.
+            workload.problem = None
+
+        self._running[ticket] = None
+        task = asyncio.create_task(self._run(ticket, allocation))
         # Unlike a `finally`, this runs even if the task is cancelled before its first step.
         task.add_done_callback(clean_up)
         return task
 
-    def demand(self, queued: Iterable[CheckedJob]) -> SolverDemand:
-        runners = [*self._running.values(), *map(self._runner_for, queued)]
-        wanted = sum(runner.sizing.solvers for runner in runners) + self.session_scheduler.solvers_wanted()
-        return SolverDemand(wanted, tuple(SolverState(solver.name, solver.busy) for solver in self._registry.solvers))
+    def solvers_wanted(self, tenant: str | None) -> Counter[str]:
+        wanted = Counter({"": self.session_scheduler.solvers_wanted(tenant)})
+        for ticket, runner in self._running.items():
+            if tenant in (None, ticket.tenant):
+                wanted[ticket.pool] += runner.sizing.solvers if runner else ticket.solvers
+        return wanted
+
+    def solvers(self) -> list[ConnectedSolver]:
+        return [ConnectedSolver(name=each.name, busy=each.busy, pool=each.pool) for each in self._registry.solvers]
+
+    def slots_held(self) -> Counter[str]:
+        # Copying a list, or a dict's values, is atomic.
+        solvers = list(self._registry.solvers)
+        return Counter(slot.workload.tenant for solver in solvers for slot in list(solver.slots.values()))
 
     async def close(self) -> None:
         for solver in self._registry.solvers:
             solver.done.set()
         # The threads of cancelled runs need the event loop to find out.
         await asyncio.to_thread(self._threads.shutdown)
+
+    async def _run(self, ticket: JobTicket, allocation: Allocation) -> JobResult:
+        job = await ticket.read()
+        runner = self._running[ticket] = self._runner_for(job)
+        allocation.workload.problem = job.work.problem
+        allocation.workload.large = runner.sizing.large
+        allocation.begin(BeginJob(job.kind.name, job.request))
+        return await runner.run(allocation)
 
     def _runner_for(self, job: CheckedJob) -> Runner:
         if isinstance(job.work, SolveWork):

@@ -53,9 +53,9 @@ class SessionScheduler:
             placement.since = time.monotonic()
             self._rearrange_soon()
 
-    def solvers_wanted(self) -> int:
+    def solvers_wanted(self, tenant: str | None) -> int:
         slots = max((solver.session_capacity for solver in self._registry.solvers), default=0) or _USUAL_SLOTS
-        return math.ceil(len(self._placements) / slots)
+        return math.ceil(sum(tenant in (None, each.workload.tenant) for each in self._placements) / slots)
 
     def _rearrange_soon(self) -> None:
         """Not at once, since the release of a slot is itself a change."""

@@ -7,27 +7,31 @@ import asyncio
 import math
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import structlog
 
+from krausen.jobs.registry import work_in
 from krausen.optimize.result import Iteration
 from krausen.rpc.messages.result import iteration_to_message
 from krausen.rpc.v1.jobs_pb2 import JOB_STATE_RUNNING, Job
-from krausen_coordinator.engine.api import CheckedJob, Engine, JobResult
+from krausen_coordinator.engine.api import CheckedJob, Engine, JobResult, JobTicket
+from krausen_coordinator.errors import NoSuchJobError
 from krausen_coordinator.jobs import outcomes as endings
 from krausen_coordinator.jobs.outcomes import JobOutcome
-from krausen_coordinator.jobs.submission import seconds_since
+from krausen_coordinator.jobs.submission import checked_job, seconds_since
 from krausen_coordinator.metrics import CoordinatorMetrics
+from krausen_coordinator.reading import HEAVY_MEMORY, RequestReader
 from krausen_coordinator.store import blobs, jobs
-from krausen_coordinator.store.checkpoints import JobCheckpoints, write_until_stored
+from krausen_coordinator.store.checkpoints import JobCheckpoints, until_store_answers
 from krausen_coordinator.store.database import Database, StoreError
 
 # Iterations are stored, and so reach watchers, in batches this many seconds apart.
 _BATCH_SECONDS = 0.05
 # Deadlines follow the wall clock, which can jump while a timer runs.
 _LONGEST_SLEEP = 10.0
+_LONGEST_REASON = 500
 
 log = structlog.get_logger()
 
@@ -36,19 +40,28 @@ class LiveJob:
     """An unfinished job. It starts on the engine, stores its iterations, and keeps its deadline."""
 
     def __init__(
-        self, stored: jobs.StoredJob, checked: CheckedJob, database: Database, metrics: CoordinatorMetrics
+        self,
+        stored: jobs.StoredJob,
+        needs: jobs.JobNeeds,
+        *,
+        database: Database,
+        reader: RequestReader,
+        metrics: CoordinatorMetrics,
+        on_read: Callable[[], None],
     ) -> None:
         self.number, self.job = stored
-        self.checked = checked
+        self.needs = needs
         # Set, and replaced, whenever the store has news of this job. Watchers wait on it and read for themselves.
         self.changed = asyncio.Event()
         self._database = database
+        self._reader = reader
         self._metrics = metrics
+        self._on_read = on_read
         self._checkpoints = JobCheckpoints(database, self.number)
         self._unsaved: deque[Iteration] = deque(maxlen=jobs.ITERATIONS_KEPT)
         self._run: asyncio.Task[JobResult] | None = None
         self._wake = asyncio.Event()
-        self._cancelled = self._is_ending = False
+        self._cancelled = self._is_ending = self._has_news = False
         self._start_error: Exception | None = None
 
     @property
@@ -59,16 +72,35 @@ class LiveJob:
     def running(self) -> bool:
         return self._run is not None
 
-    def try_start(self, engine: Engine) -> None:
+    @property
+    def memory(self) -> int:
+        """What its work takes once it is read. A job that an older release queued is taken to be heavy until then."""
+        return max(self._reader.budget, HEAVY_MEMORY + 1) if self.needs.memory is None else self.needs.memory
+
+    def try_start(self, engine: Engine) -> bool:
+        """False if the engine has no room for it."""
+        if self._time_left() <= 0:
+            return True
+        ticket = JobTicket(
+            job_id=self.job.id,
+            tenant=self.job.tenant,
+            pool=self.job.pool,
+            large=self.needs.large,
+            solvers=self.needs.solvers,
+            read=self._read_work,
+            checkpoints=self._checkpoints,
+            on_iterations=self._add_iterations,
+            on_crash=self._note_crash,
+        )
         try:
-            if self._time_left() > 0:
-                self._run = engine.try_start(self.job.id, self.checked, self._checkpoints, self._add_iterations)
+            self._run = engine.try_start(ticket)
         except Exception as error:
             self._start_error = error
-            self._wake.set()
         if self._run is not None:
             self._run.add_done_callback(lambda _: self._wake.set())
+        if not self.waiting:
             self._wake.set()
+        return not self.waiting
 
     def cancel(self) -> None:
         self._cancelled = True
@@ -86,12 +118,12 @@ class LiveJob:
                 self._is_ending = True
                 await self._stop_run()
             try:
-                await write_until_stored(lambda: self._end(outcome))
+                await until_store_answers(lambda: self._end(outcome))
             except Exception as error:
                 # The result or the last iterations are at fault, so end it without them.
                 self._unsaved.clear()
                 failure = endings.of_error(error)
-                await write_until_stored(lambda: self._end(failure))
+                await until_store_answers(lambda: self._end(failure))
         finally:
             self._metrics.convergence.end(self.job.id)
             self._announce()
@@ -111,7 +143,7 @@ class LiveJob:
                 return endings.CANCELLED
             if self._time_left() <= 0:
                 return endings.overdue(self.job)
-            if self._unsaved:
+            if self._unsaved or self._has_news:
                 await self._save_progress()
             with suppress(TimeoutError):
                 async with asyncio.timeout(min(self._time_left(), _BATCH_SECONDS if self._run else _LONGEST_SLEEP)):
@@ -123,18 +155,33 @@ class LiveJob:
     def _add_iterations(self, iterations: Sequence[Iteration]) -> None:
         if iterations and not self._is_ending:
             self._unsaved.extend(iterations)
-            self._metrics.convergence.show(self.job.id, iterations[-1])
+            self._metrics.convergence.show(self.job.id, self.job.tenant, iterations[-1])
+
+    def _note_crash(self, reason: str) -> None:
+        self.job.last_crash = reason[:_LONGEST_REASON]
+        self._has_news = True
+
+    async def _read_work(self) -> CheckedJob:
+        request = await until_store_answers(lambda: self._database.run(jobs.request_of, self.number))
+        if request is None:
+            raise NoSuchJobError(self.job.id)
+        if self.needs.memory is None:
+            weight = await self._reader.weigh(self.job.tenant, request, work_in(request)[1].problem, stored=True)
+            self.needs = self.needs._replace(memory=weight.memory)
+            self._on_read()
+        return await self._reader.read(self.job.tenant, self.memory, lambda: checked_job(request))
 
     def _mark_started(self) -> None:
         log.info("job started", resumed=self.job.HasField("start_time"))
         self.job.state = JOB_STATE_RUNNING
         if not self.job.HasField("start_time"):
             self.job.start_time.FromNanoseconds(time.time_ns())
-            self._metrics.queue_wait.observe(seconds_since(self.job.create_time))
+            self._metrics.count_start(self.job, seconds_since(self.job.create_time))
 
     async def _save_progress(self) -> None:
         batch = [iteration_to_message(iteration) for iteration in self._unsaved]
         self._unsaved.clear()
+        self._has_news = False
         if batch:
             self.job.latest.CopyFrom(batch[-1])
         # Progress is not worth holding a job up for. The writes that matter report a failing store.

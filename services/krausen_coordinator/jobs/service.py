@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 from functools import partial
 
 import structlog
+from google.protobuf.message import DecodeError
 
 from krausen.base.errors import InputError
 from krausen.jobs.kind import WHOLE_RESULT_BYTES
@@ -16,7 +17,9 @@ from krausen_coordinator.errors import NoResultError, NoSuchJobError, StoppingEr
 from krausen_coordinator.jobs.queue import JobQueue
 from krausen_coordinator.metrics import CoordinatorMetrics
 from krausen_coordinator.store import blobs, jobs
+from krausen_coordinator.store.checksums import DamagedError, damage
 from krausen_coordinator.store.database import Database
+from krausen_coordinator.tenants.callers import listing_scope, may_see
 
 JOB_SERVICE = pb.DESCRIPTOR.services_by_name["JobService"].full_name
 
@@ -35,13 +38,17 @@ class JobService(JobServiceServicer):
 
     async def GetJob(self, request: pb.GetJobRequest, context: Context) -> pb.GetJobResponse:
         async with self._answering("GetJob", context):
+            number, job = await self._find(request.job_id)
             if not request.include_work:
-                return pb.GetJobResponse(job=(await self._find(request.job_id)).job)
-            if found := await self._database.run(jobs.with_request, request.job_id):
-                job, submitted = found
-                kind, work = work_in(submitted)
-                return pb.GetJobResponse(job=job, **{kind.name: work})
-            raise _missing(request.job_id)
+                return pb.GetJobResponse(job=job)
+            try:
+                submitted = await self._database.run(jobs.request_of, number)
+            except DamagedError as error:
+                raise DamagedError(f"job {job.id}: {error}") from None
+            if submitted is None:
+                raise NoSuchJobError(job.id)
+            kind, work = work_in(submitted)
+            return pb.GetJobResponse(job=job, **{kind.name: work})
 
     async def ListJobs(self, request: pb.ListJobsRequest, context: Context) -> pb.ListJobsResponse:
         async with self._answering("ListJobs", context):
@@ -49,7 +56,7 @@ class JobService(JobServiceServicer):
             states = set(request.states)
             if not states <= set(pb.JobState.values()) - {pb.JOB_STATE_UNSPECIFIED}:
                 raise InputError("states has a value that is not the state of any job.")
-            page, last = await self._database.run(jobs.page, before, states, size)
+            page, last = await self._database.run(jobs.page, before, states, listing_scope(request.tenant), size)
             return pb.ListJobsResponse(jobs=page, next_page_token=str(last or ""))
 
     async def WatchJob(self, request: pb.WatchJobRequest, context: Context) -> AsyncIterator[pb.WatchJobResponse]:
@@ -61,10 +68,10 @@ class JobService(JobServiceServicer):
 
         async def read() -> pb.WatchJobResponse:
             news = await self._database.run(jobs.news, request.job_id, None if request.omit_iterations else sequence)
-            if news is None and live and live.job.HasField("end_time"):
+            if news is None and live and live.job.HasField("end_time") and may_see(live.job.tenant):
                 # It was deleted as soon as it ended.
                 return pb.WatchJobResponse(job=live.job, sequence=sequence)
-            if news is None:
+            if news is None or not may_see(news.job.tenant):
                 raise _missing(request.job_id)
             return pb.WatchJobResponse(job=news.job, iterations=news.iterations, sequence=max(sequence, news.sequence))
 
@@ -88,12 +95,12 @@ class JobService(JobServiceServicer):
 
     async def CancelJob(self, request: pb.CancelJobRequest, context: Context) -> pb.CancelJobResponse:
         async with self._answering("CancelJob", context):
-            await self._queue.cancel(request.job_id)
+            await self._cancel(request.job_id)
             return pb.CancelJobResponse(job=(await self._find(request.job_id)).job)
 
     async def DeleteJob(self, request: pb.DeleteJobRequest, context: Context) -> pb.DeleteJobResponse:
         async with self._answering("DeleteJob", context):
-            await self._queue.cancel(request.job_id)
+            await self._cancel(request.job_id)
             if not await self._database.run_durably(jobs.delete, request.job_id):
                 raise _missing(request.job_id)
             log.info("job deleted", job_id=request.job_id)
@@ -103,7 +110,8 @@ class JobService(JobServiceServicer):
         self, request: pb.FetchResultRequest, context: Context
     ) -> AsyncIterator[pb.FetchResultResponse]:
         async with self._answering("FetchResult", context):
-            number, job = await self._find(request.job_id)
+            stored = await self._find(request.job_id)
+            number, job = stored
             if job.state != pb.JOB_STATE_SUCCEEDED:
                 raise NoResultError(f"job {job.id} has no result: {_why_no_result(job)}")
             if (blob := await self._database.run(blobs.find, number, blobs.RESULT)) is None:
@@ -116,18 +124,26 @@ class JobService(JobServiceServicer):
                     yield pb.FetchResultResponse(chunk=piece)
             except blobs.BlobGoneError:
                 raise NoSuchJobError(job.id) from None
+            except (DamagedError, DecodeError) as found:
+                # Damage that is older than the store's checksums shows only when the result is parsed.
+                error = found if isinstance(found, DamagedError) else damage(blobs.RESULT)
+                await self._database.run_durably(jobs.fail_damaged, stored, error)
+                raise DamagedError(f"job {job.id} failed: {error}") from None
 
     async def GetDemand(self, request: pb.GetDemandRequest, context: Context) -> pb.GetDemandResponse:
         async with self._answering("GetDemand", context):
-            demand = self._queue.demand()
-            return pb.GetDemandResponse(
-                solvers_wanted=demand.wanted,
-                queue_depth=len(self._queue.waiting()),
-                solvers=[pb.ConnectedSolver(name=solver.name, busy=solver.busy) for solver in demand.solvers],
-            )
+            return self._queue.demand(listing_scope())
+
+    async def _cancel(self, job_id: str) -> None:
+        live = self._queue.live(job_id)
+        if live is None or not may_see(live.job.tenant):
+            await self._find(job_id)
+        await self._queue.cancel(job_id)
 
     async def _find(self, job_id: str) -> jobs.StoredJob:
-        if stored := await self._database.run(jobs.find, job_id):
+        """Another tenant's job is as missing as one that never was."""
+        stored = await self._database.run(jobs.find, job_id)
+        if stored and may_see(stored.job.tenant):
             return stored
         raise _missing(job_id)
 

@@ -9,15 +9,18 @@ import structlog
 
 from krausen.base.backoff import Backoff
 from krausen.base.errors import InputError
+from krausen.rpc.messages.sessions import why_not_open
 from krausen.rpc.solver import session_messages as messages
 from krausen.rpc.v1 import sessions_pb2 as pb
 from krausen_coordinator.engine.api import SolverFailedError
 from krausen_coordinator.engine.session_scheduler import SessionPlacement, SessionScheduler
 from krausen_coordinator.engine.solvers.connection import Blame, Slot, SlotLostError
+from krausen_coordinator.errors import NotOpenError
 from krausen_coordinator.sessions.checks import canonical
 from krausen_coordinator.sessions.metrics import SessionMetrics
 from krausen_coordinator.sessions.state import DurableSession
 from krausen_coordinator.store import sessions as store
+from krausen_coordinator.store.checksums import DamagedError
 from krausen_coordinator.store.database import StoreError
 
 # A call that has broken this many workers in a row is not given to another.
@@ -57,7 +60,7 @@ class SessionDriver:
         self._placement.woken.set()
 
     async def run(self) -> None:
-        """Until it is cancelled, or the session has failed to open."""
+        """Until it is cancelled, or the session has failed."""
         placement = self._placement
         while not self._durable.ended:
             self.wake()
@@ -134,10 +137,12 @@ class SessionDriver:
         if isinstance(error, SlotLostError) and error.blame is Blame.NONE:
             return
         self.last_failure = str(error)[:_LONGEST_MESSAGE]
-        expected = isinstance(error, SlotLostError | SolverFailedError | InputError | StoreError)
+        expected = isinstance(error, SlotLostError | SolverFailedError | InputError | StoreError | DamagedError)
         self._log.warning("session lost its controller", reason=self.last_failure, exc_info=not expected)
         own_fault = error.blame is Blame.OWN if isinstance(error, SlotLostError) else not isinstance(error, StoreError)
         try:
+            if isinstance(error, DamagedError):
+                return await self._fail(bad_input=False)
             if own_fault and self._durable.session.state == pb.SESSION_STATE_OPENING:
                 self._tries += 1
                 if self._tries >= MOST_TRIES or not isinstance(error, SlotLostError):
@@ -153,6 +158,8 @@ class SessionDriver:
     async def _fail(self, *, bad_input: bool) -> None:
         async with self._durable.lock:
             await self._durable.end(pb.SESSION_STATE_FAILED, self.last_failure, bad_input=bad_input)
+            if pending := self._durable.pending:
+                pending.settle(NotOpenError(why_not_open(self._durable.session)))
 
     async def _skip_call(self) -> None:
         """One call must not cost the rest of the batch its feedback. The controller still hears what the plant had."""

@@ -3,35 +3,54 @@
 import asyncio
 import time
 from contextlib import suppress
+from typing import NamedTuple
 
 from krausen.control.boluses import bolus_times
+from krausen.control.settings import ControlSettings
 from krausen.problem.model import Problem
 from krausen.rpc.messages.mapping import to_message
 from krausen.rpc.messages.sessions import why_not_open
+from krausen.rpc.reserve import Reserve, given_by, reserve_to_message
 from krausen.rpc.solver.session_messages import snapshot_text
 from krausen.rpc.v1 import sessions_pb2 as pb
 from krausen_coordinator.engine.session_scheduler import SessionPlacement, SessionScheduler
 from krausen_coordinator.engine.solvers.connection import Workload
-from krausen_coordinator.errors import BehindError, NoRoomError, NotOpenError, OutOfTurnError
+from krausen_coordinator.errors import BehindError, NoRoomError, NotOpenError, OutOfTurnError, StoppingError
 from krausen_coordinator.sessions import checks
 from krausen_coordinator.sessions.driver import MOST_TRIES, SessionDriver
-from krausen_coordinator.sessions.fallback import fallback_move
+from krausen_coordinator.sessions.fallback import RESERVE_KEYS, reserve_of
 from krausen_coordinator.sessions.metrics import SessionMetrics
 from krausen_coordinator.sessions.state import DurableSession, PendingStep
 from krausen_coordinator.store import sessions as store
+from krausen_coordinator.store.checksums import DamagedError
 
 MOST_BACKLOG_CALLS = 10_000
 MOST_BACKLOG_BYTES = 4 * 2**20
 
 
+class SessionWork(NamedTuple):
+    """What a session's request says, once it is read."""
+
+    problem: Problem
+    settings: ControlSettings
+    # What that takes, in bytes.
+    memory: int
+
+
 class LiveSession:
+    """After a restart its `work` is still being read, and only the calls that need that wait for it."""
+
     def __init__(
-        self, durable: DurableSession, problem: Problem, session_scheduler: SessionScheduler, metrics: SessionMetrics
+        self,
+        durable: DurableSession,
+        work: asyncio.Future[SessionWork],
+        session_scheduler: SessionScheduler,
+        metrics: SessionMetrics,
     ) -> None:
         self.durable = durable
-        self._problem = problem
+        self.work = work
         self._metrics = metrics
-        self._placement = SessionPlacement(Workload(durable.session.id, problem, session=True))
+        self._placement = SessionPlacement(Workload(durable.session.id, durable.session.tenant, session=True))
         self._driver = SessionDriver(durable, self._placement, session_scheduler, metrics)
         self._turn = asyncio.Lock()
         # By this process's clock, so that time when the coordinator is down does not count as idle.
@@ -41,6 +60,7 @@ class LiveSession:
 
         def leave(_: object) -> None:
             session_scheduler.remove(self._placement)
+            work.cancel()
             self._driver.opening_over.set()
 
         self.task.add_done_callback(leave)
@@ -48,6 +68,12 @@ class LiveSession:
     @property
     def is_idle(self) -> bool:
         return not self._turn.locked() and time.monotonic() - self._used > self.durable.session.idle_timeout_s
+
+    @property
+    def memory(self) -> int:
+        """What its work takes, as far as that is read."""
+        is_read = self.work.done() and not self.work.cancelled() and not self.work.exception()
+        return self.work.result().memory if is_read else 0
 
     def described(self) -> pb.Session:
         session = self.durable.draft()
@@ -64,20 +90,29 @@ class LiveSession:
 
     async def step(self, request: pb.StepSessionRequest) -> pb.Move:
         arrived = time.perf_counter()
+        is_late = request.late
+        request.ClearField("late")
         digest = checks.digest_of(request)
         durable = self.durable
+        problem = (await self._read_work()).problem
         async with self._turn:
-            if self._is_repeat(request, digest):
+            if self._is_repeat(problem, request, digest):
                 return pb.Move.FromString(await durable.part(store.ANSWER))
-            pending = durable.pending = PendingStep(request, digest, arrived)
-            self._driver.wake()
-            await _wait(pending.settled, arrived + durable.session.step_timeout_s - time.perf_counter())
+            pending = PendingStep(request, digest, arrived)
+            if not is_late:
+                durable.pending = pending
+                self._driver.wake()
+                await _wait(pending.settled, arrived + durable.session.step_timeout_s - time.perf_counter())
             async with durable.lock:
                 durable.pending = None
                 try:
                     if isinstance(pending.outcome, Exception):
                         raise pending.outcome
-                    move = pending.outcome if isinstance(pending.outcome, pb.Move) else await self._fall_back(pending)
+                    move = (
+                        pending.outcome
+                        if isinstance(pending.outcome, pb.Move)
+                        else await self._fall_back(problem, pending)
+                    )
                 finally:
                     self._driver.wake()
             self._used = time.monotonic()
@@ -87,9 +122,10 @@ class LiveSession:
     async def apply(self, request: pb.ApplyControlsRequest) -> None:
         digest = checks.digest_of(request)
         durable = self.durable
+        problem = (await self._read_work()).problem
         async with self._turn, durable.lock:
-            if not self._is_repeat(request, digest):
-                checks.check_given(self._problem, request)
+            if not self._is_repeat(problem, request, digest):
+                checks.check_given(problem, request)
                 await self._postpone(
                     request, digest, None, store.MissedCall(request.sequence, None, checks.canonical(request))
                 )
@@ -102,11 +138,19 @@ class LiveSession:
                 raise BehindError(f"the controller has yet to be told of {behind} calls, which takes a solver.")
             return snapshot_text(await self.durable.state())
 
-    async def end(self, state: "pb.SessionState.ValueType") -> None:
+    async def reserve(self) -> pb.Reserve | None:
+        """For the client of an open session that has a deadline."""
+        work = await self._read_work()
+        async with self.durable.lock:
+            if work.settings.deadline and self.durable.session.state == pb.SESSION_STATE_OPEN:
+                return reserve_to_message(await self._reserve(work.problem))
+        return None
+
+    async def end(self, state: "pb.SessionState.ValueType", message: str = "") -> None:
         durable = self.durable
         async with durable.lock:
             if not durable.ended:
-                await durable.end(state)
+                await durable.end(state, message)
             self.stop(NotOpenError(why_not_open(durable.session)))
 
     def stop(self, refusal: Exception) -> None:
@@ -115,11 +159,30 @@ class LiveSession:
         if self.durable.pending:
             self.durable.pending.settle(refusal)
 
+    async def _read_work(self) -> SessionWork:
+        await asyncio.wait([self.work])
+        if self.work.cancelled() or self.work.exception():
+            self._check_open()
+            raise StoppingError
+        return self.work.result()
+
+    async def _reserve(self, problem: Problem) -> Reserve:
+        """Hold the lock. Without a sound state there is no move to give, so damage ends the session."""
+        durable = self.durable
+        try:
+            return await asyncio.to_thread(
+                reserve_of, problem, await durable.state(RESERVE_KEYS), list(durable.backlog)
+            )
+        except DamagedError as error:
+            await durable.end(pb.SESSION_STATE_FAILED, str(error))
+            self.task.cancel()
+            raise NotOpenError(why_not_open(durable.session)) from None
+
     def _check_open(self) -> None:
         if self.durable.session.state != pb.SESSION_STATE_OPEN:
             raise NotOpenError(why_not_open(self.durable.session))
 
-    def _is_repeat(self, call: checks.Call, digest: bytes) -> bool:
+    def _is_repeat(self, problem: Problem, call: checks.Call, digest: bytes) -> bool:
         """Whether the call repeats the last one. If not, it must be the next, and its time is checked."""
         self._check_open()
         session = self.durable.session
@@ -131,10 +194,10 @@ class LiveSession:
                 f"this call has the sequence number {call.sequence}, and session {session.id} expects "
                 f"{session.sequence + 1}. Another client may be using it. Resume it to go on from there."
             )
-        call.time = checks.checked_time(self._problem, session, call.time)
+        call.time = checks.checked_time(problem, session, call.time)
         return False
 
-    async def _fall_back(self, pending: PendingStep) -> pb.Move:
+    async def _fall_back(self, problem: Problem, pending: PendingStep) -> pb.Move:
         self._check_open()
         durable = self.durable
         request = pending.request
@@ -144,15 +207,11 @@ class LiveSession:
             cause = f"this step broke {MOST_TRIES} controllers in a row, so its measurements are dropped"
         if last_failure := pending.outcome or self._driver.last_failure:
             cause += f" ({str(last_failure).rstrip('.')})"
-        state = await durable.state()
-        backlog = list(durable.backlog)
-        found = await asyncio.to_thread(fallback_move, self._problem, state, backlog, request.time, cause, late=late)
+        found = (await self._reserve(problem)).move(problem, request.time, cause, late=late)
         move = to_message(found, pb.Move())
         move.latency_s = time.perf_counter() - pending.arrived
-        boluses = [each for each in move.constants if each.name in bolus_times(self._problem)]
-        given = pb.ApplyControlsRequest(
-            sequence=request.sequence, time=request.time, controls=move.controls, constants=boluses
-        )
+        given = given_by(found, bolus_times(problem))
+        given.sequence = request.sequence
         missed = store.MissedCall(
             request.sequence, checks.canonical(request) if late else None, checks.canonical(given)
         )

@@ -3,6 +3,7 @@
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
 from krausen.rpc.v1 import sessions_pb2 as pb
+from krausen_coordinator.metrics import CoordinatorMetrics
 
 _STATUSES = {number: name.removeprefix("MOVE_STATUS_").lower() for name, number in pb.MoveStatus.items() if number}
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
@@ -10,7 +11,10 @@ _SHARES = (0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3)
 
 
 class SessionMetrics:
-    def __init__(self, registry: CollectorRegistry) -> None:
+    def __init__(self, registry: CollectorRegistry, common: CoordinatorMetrics) -> None:
+        # It has those by tenant.
+        self.common = common
+
         def counter(name: str, meaning: str, *labels: str) -> Counter:
             return Counter(f"krausen_session_{name}_total", meaning, labels, registry=registry)
 

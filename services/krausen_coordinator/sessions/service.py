@@ -14,6 +14,7 @@ from krausen_coordinator.sessions.live import LiveSession
 from krausen_coordinator.sessions.registry import SessionRegistry
 from krausen_coordinator.store import sessions as store
 from krausen_coordinator.store.database import Database
+from krausen_coordinator.tenants.callers import listing_scope, may_see
 
 SESSION_SERVICE = pb.DESCRIPTOR.services_by_name["SessionService"].full_name
 _LONGEST_WAIT = 3600.0
@@ -32,7 +33,11 @@ class SessionService(SessionServiceServicer):
     async def StepSession(self, request: pb.StepSessionRequest, context: Context) -> pb.StepSessionResponse:
         async with self._answering("StepSession", context):
             live = await self._live(request.session_id)
-            return pb.StepSessionResponse(move=await self._sessions.shielded(live.step(request)))
+            # A client that has moved on keeps the reserve that it has.
+            wants_reserve = not request.late
+            move = await self._sessions.shielded(live.step(request))
+            reserve = await self._sessions.shielded(live.reserve()) if wants_reserve else None
+            return pb.StepSessionResponse(move=move, reserve=reserve)
 
     async def ApplyControls(self, request: pb.ApplyControlsRequest, context: Context) -> pb.ApplyControlsResponse:
         async with self._answering("ApplyControls", context):
@@ -52,6 +57,9 @@ class SessionService(SessionServiceServicer):
                 response.request.ParseFromString(await self._database.run(store.part, stored.number, store.REQUEST))
                 if opening := await self._database.run(store.part, stored.number, store.OPENING):
                     response.opening.ParseFromString(opening)
+                    live = self._sessions.live(request.session_id)
+                    if live and (reserve := await self._sessions.shielded(live.reserve())):
+                        response.reserve.CopyFrom(reserve)
             if request.include_snapshot:
                 response.snapshot = await (await self._live(request.session_id)).snapshot()
             return response
@@ -61,7 +69,9 @@ class SessionService(SessionServiceServicer):
             before, size = checked_page(request.page_token, request.page_size)
             if not set(request.states) <= set(pb.SessionState.values()) - {pb.SESSION_STATE_UNSPECIFIED}:
                 raise InputError("states has a value that is not the state of any session.")
-            page = await self._database.run(store.page, before, set(request.states), size + 1)
+            page = await self._database.run(
+                store.page, before, set(request.states), listing_scope(request.tenant), size + 1
+            )
             token = str(page[size - 1].number) if len(page) > size else ""
             return pb.ListSessionsResponse(sessions=map(self._described, page[:size]), next_page_token=token)
 
@@ -81,6 +91,7 @@ class SessionService(SessionServiceServicer):
         raise NotOpenError(why_not_open((await self._find(session_id)).session))
 
     async def _find(self, session_id: str) -> store.StoredSession:
-        if stored := await self._database.run(store.find, session_id):
+        stored = await self._database.run(store.find, session_id)
+        if stored and may_see(stored.session.tenant):
             return stored
         raise NoSuchSessionError(session_id) if session_id else InputError("session_id is required.")

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from krausen.rpc.solver.session_messages import Parts
@@ -58,8 +58,9 @@ class DurableSession:
     async def part(self, name: str) -> bytes:
         return await self._database.run(store.part, self._number, name)
 
-    async def state(self) -> Parts:
-        return await self._database.run(store.state, self._number)
+    async def state(self, keys: Sequence[str] = ()) -> Parts:
+        """These keys of the controller's snapshot, or else all."""
+        return await self._database.run(store.state, self._number, keys)
 
     async def opened(self, opening: bytes, state: Parts) -> None:
         session = self.draft()

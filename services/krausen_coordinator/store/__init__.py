@@ -1,4 +1,5 @@
-"""The job store: jobs, their iterations, checkpoints and results, and control sessions, in one SQLite file.
+"""The job store: jobs, their iterations, checkpoints and results, and control sessions, in SQLite or PostgreSQL.
 
-`database` runs transactions, and `jobs`, `sessions` and `blobs` hold them. `opening` checks and migrates the file.
+`database` runs transactions, and `jobs`, `sessions` and `blobs` hold them, in SQL that both understand.
+`sqlite` and `postgres` have what differs, `leadership` decides which replica may write, and `transfer` copies a store.
 """

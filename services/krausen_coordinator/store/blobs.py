@@ -5,12 +5,12 @@ with its last piece, so a reader or a restart sees the old value or the new one.
 """
 
 import asyncio
-import sqlite3
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from krausen_coordinator.store.database import Database, StoreError
+from krausen_coordinator.store.checksums import checksum, damage, verify
+from krausen_coordinator.store.database import Database, Sql, StoreError
 
 PIECE_BYTES = 2**20
 RESULT = "result"
@@ -19,6 +19,7 @@ RESULT = "result"
 class Blob(NamedTuple):
     id: int
     size: int
+    name: str
 
 
 class BlobGoneError(Exception):
@@ -43,9 +44,10 @@ async def write(database: Database, job: int, name: str, data: bytes) -> None:
 
 
 async def pieces(database: Database, blob: Blob) -> AsyncIterator[bytes]:
+    """Raises `DamagedError` in place of the first piece that is not as it was written."""
     start = 0
     while start < blob.size:
-        piece = await database.run(_piece, blob.id, start)
+        piece = await database.run(_piece, blob, start)
         start += len(piece)
         yield piece
 
@@ -55,40 +57,50 @@ async def read(database: Database, blob: Blob) -> bytes:
     return parts[0] if len(parts) == 1 else await asyncio.to_thread(b"".join, parts)
 
 
-def find(db: sqlite3.Connection, job: int, name: str) -> Blob | None:
-    row = db.execute("SELECT id, size FROM blobs WHERE job = ? AND name = ?", (job, name)).fetchone()
+def find(db: Sql, job: int, name: str) -> Blob | None:
+    row = db.execute("SELECT id, size, name FROM blobs WHERE job = ? AND name = ?", (job, name)).fetchone()
     return Blob(*row) if row else None
 
 
-def delete(db: sqlite3.Connection, job: int, name: str) -> None:
+def delete(db: Sql, job: int, name: str) -> None:
     db.execute("DELETE FROM blobs WHERE job = ? AND name = ?", (job, name))
 
 
-def _write_whole(db: sqlite3.Connection, job: int, name: str, data: memoryview) -> None:
+def _write_whole(db: Sql, job: int, name: str, data: memoryview) -> None:
     blob = _begin(db, job, len(data))
     _add_piece(db, blob, 0, data)
     _name(db, job, blob, name)
 
 
-def _begin(db: sqlite3.Connection, job: int, size: int) -> int:
-    return db.execute("INSERT INTO blobs (job, size) VALUES (?, ?)", (job, size)).lastrowid or 0
+def _begin(db: Sql, job: int, size: int) -> int:
+    db.execute("INSERT INTO blobs (job, size) VALUES (?, ?)", (job, size))
+    blob: int = db.execute("SELECT max(id) FROM blobs").fetchone()[0]
+    return blob
 
 
-def _add_piece(db: sqlite3.Connection, blob: int, start: int, data: memoryview) -> None:
-    db.execute("INSERT INTO pieces VALUES (?, ?, ?)", (blob, start, data))
+def _add_piece(db: Sql, blob: int, start: int, data: memoryview) -> None:
+    db.execute(
+        "INSERT INTO pieces (blob, start, data, checksum) VALUES (?, ?, ?, ?)", (blob, start, data, checksum(data))
+    )
 
 
-def _name(db: sqlite3.Connection, job: int, blob: int, name: str) -> None:
+def _name(db: Sql, job: int, blob: int, name: str) -> None:
     delete(db, job, name)
     db.execute("UPDATE blobs SET name = ? WHERE id = ?", (name, blob))
 
 
-def _drop(db: sqlite3.Connection, blob: int) -> None:
+def _drop(db: Sql, blob: int) -> None:
     db.execute("DELETE FROM blobs WHERE id = ?", (blob,))
 
 
-def _piece(db: sqlite3.Connection, blob: int, start: int) -> bytes:
-    row = db.execute("SELECT data FROM pieces WHERE blob = ? AND start = ?", (blob, start)).fetchone()
+def _piece(db: Sql, blob: Blob, start: int) -> bytes:
+    what = RESULT if blob.name == RESULT else "checkpoint"
+    row = db.execute("SELECT data, checksum FROM pieces WHERE blob = ? AND start = ?", (blob.id, start)).fetchone()
     if row is None:
-        raise BlobGoneError
-    return bytes(row[0])
+        is_there = db.execute("SELECT 1 FROM blobs WHERE id = ?", (blob.id,)).fetchone()
+        raise damage(what) if is_there else BlobGoneError
+    data: bytes = row[0]
+    verify(what, row[1], data)
+    if not 0 < len(data) <= blob.size - start:
+        raise damage(what)
+    return data

@@ -1,23 +1,27 @@
-"""A running job's checkpoints in the store, and writes that wait out a full disk."""
+"""A running job's checkpoints in the store, and transactions that wait out a full disk."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
 import structlog
 
 from krausen.base.backoff import Backoff
 from krausen_coordinator.store import blobs
+from krausen_coordinator.store.checksums import DamagedError
 from krausen_coordinator.store.database import Database, StoreError
+
+T = TypeVar("T")
 
 log = structlog.get_logger()
 
 
-async def write_until_stored(write: Callable[[], Awaitable[None]]) -> None:
-    """Repeat a write until the store takes it. A full disk then holds a job up, and does not cost its work."""
+async def until_store_answers(attempt: Callable[[], Awaitable[T]]) -> T:
+    """Repeat a read or a write until it works. A full disk then holds a job up, and does not cost its work."""
     backoff = Backoff(0.25, 10.0)
     while True:
         try:
-            return await write()
+            return await attempt()
         except StoreError as error:
             log.error("waiting for the store", reason=str(error))
         await asyncio.sleep(backoff.next_delay())
@@ -34,14 +38,21 @@ class JobCheckpoints:
         self._ended = False
 
     async def get(self, key: str) -> bytes | None:
+        return await until_store_answers(lambda: self._get(key))
+
+    async def _get(self, key: str) -> bytes | None:
         async with self._turn:
             blob = await self._database.run(blobs.find, self._job, _name(key))
-            return await blobs.read(self._database, blob) if blob else None
+            try:
+                return await blobs.read(self._database, blob) if blob else None
+            except DamagedError:
+                # It costs only the work that it would have saved.
+                return None
 
     async def put(self, key: str, value: bytes) -> None:
         async with self._turn:
             if not self._ended:
-                await write_until_stored(lambda: blobs.write(self._database, self._job, _name(key), value))
+                await until_store_answers(lambda: blobs.write(self._database, self._job, _name(key), value))
 
     def end(self) -> None:
         """Ignore later checkpoints, which nothing would read or remove."""

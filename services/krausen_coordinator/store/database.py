@@ -1,66 +1,85 @@
-"""`Database`: runs the store's transactions one after another.
+"""`Database`: the one interface to a store, which runs its transactions one after another.
 
 They have a thread of their own, so that the event loop never waits for the disk.
 """
 
 import asyncio
-import sqlite3
-from collections.abc import AsyncIterator, Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager
-from pathlib import Path
-from typing import Concatenate, ParamSpec, TypeVar
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 from krausen.base.errors import KrausenError
-from krausen_coordinator.store.opening import open_store
+
+
+class Rows(Protocol):
+    """What a statement gives."""
+
+    @property
+    def rowcount(self) -> int: ...
+
+    def fetchone(self) -> Any: ...
+
+    def fetchall(self) -> list[Any]: ...
+
+    def __iter__(self) -> Iterator[Any]: ...
+
+
+class Sql(Protocol):
+    """A connection within a transaction. Each `?` in a statement stands for one of its values."""
+
+    def execute(self, statement: str, values: Sequence[Any] = ..., /) -> Rows: ...
+
+    def executemany(self, statement: str, rows: Iterable[Sequence[Any]], /) -> object: ...
+
 
 P = ParamSpec("P")
 T = TypeVar("T")
-Transaction = Callable[Concatenate[sqlite3.Connection, P], T]
-
-_PAGES_FREED_AT_ONCE = 4096
+Transaction = Callable[Concatenate[Sql, P], T]
 
 
 class StoreError(KrausenError):
-    """The disk is full or failing. The transaction had no effect."""
+    """The store is full, failing or out of reach. Unless the database is `lost`, the transaction had no effect."""
 
 
-class Database:
-    def __init__(self, connection: sqlite3.Connection, thread: ThreadPoolExecutor) -> None:
-        self._connection = connection
-        self._thread = thread
+class Database(ABC):
+    def __init__(self) -> None:
+        # Set once this coordinator can no longer tell what the store holds, or may no longer write it.
+        # All further transactions fail, and whoever leads next starts from the store.
+        self.lost = asyncio.Event()
 
     async def run(self, transaction: Transaction[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """What this writes outlives the process. A power cut may undo the last few, never out of order."""
-        return await self._on_thread(lambda: self._transact("NORMAL", transaction, *args, **kwargs))
+        return await self._transact(lambda db: transaction(db, *args, **kwargs), durable=False)
 
     async def run_durably(self, transaction: Transaction[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Returns once this and all earlier transactions are on the disk."""
-        return await self._on_thread(lambda: self._transact("FULL", transaction, *args, **kwargs))
+        return await self._transact(lambda db: transaction(db, *args, **kwargs), durable=True)
 
+    @abstractmethod
     async def shrink(self) -> None:
-        """Give some unused pages back to the file system."""
-        await self._on_thread(
-            lambda: self._connection.executescript(f"PRAGMA incremental_vacuum({_PAGES_FREED_AT_ONCE})")
-        )
+        """Give some unused space back to the file system."""
 
-    async def _on_thread(self, call: Callable[[], T]) -> T:
-        try:
-            return await asyncio.get_running_loop().run_in_executor(self._thread, call)
-        except sqlite3.IntegrityError:
-            raise
-        except sqlite3.DatabaseError as error:
-            raise StoreError(f"the coordinator cannot use its store: {error}. Check that its disk has room.") from error
+    @abstractmethod
+    def free_bytes(self) -> float:
+        """On the store's file system, or NaN if that cannot be told. Any thread may ask."""
 
-    def _transact(self, synchronous: str, transaction: Transaction[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        self._connection.execute(f"PRAGMA synchronous = {synchronous}")
-        with self._connection as db:
-            db.execute("BEGIN")
-            return transaction(db, *args, **kwargs)
+    @abstractmethod
+    async def _transact(self, transaction: Callable[[Sql], T], *, durable: bool) -> T: ...
 
 
-@asynccontextmanager
-async def open_database(path: Path) -> AsyncIterator[Database]:
-    # The thread finishes its transactions before the connection closes.
-    with open_store(path) as connection, ThreadPoolExecutor(1, "store") as thread:
-        yield Database(connection, thread)
+def marks(values: Sequence[object]) -> str:
+    """The `?, ?` of a list of values."""
+    return ", ".join("?" * len(values))
+
+
+def listing_condition(before: int, states: Iterable[int], tenant: str | None) -> tuple[str, list[object]]:
+    """The condition, and its values, for a page of jobs or of sessions. No `tenant` means all."""
+    condition = "number < ?"
+    values: list[object] = [before]
+    if wanted := list(states):
+        condition += f" AND state IN ({marks(wanted)})"
+        values += wanted
+    if tenant is not None:
+        condition += " AND tenant = ?"
+        values.append(tenant)
+    return condition, values

@@ -1,12 +1,16 @@
 """The transactions on jobs. `Database` runs them."""
 
-import sqlite3
+import time
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
 
-from krausen.rpc.v1.jobs_pb2 import JOB_STATE_QUEUED, JOB_STATE_RUNNING, JOB_STATE_SUCCEEDED, Job, SubmitJobRequest
+from krausen.rpc.v1 import jobs_pb2 as pb
+from krausen.rpc.v1.jobs_pb2 import Job, SubmitJobRequest
 from krausen.rpc.v1.result_pb2 import Iteration
 from krausen_coordinator.store.blobs import RESULT
+from krausen_coordinator.store.checksums import DamagedError, damage, parsed, with_checksum
+from krausen_coordinator.store.database import Sql, listing_condition, marks
 
 # Of each job. All of them fit in one message.
 ITERATIONS_KEPT = 10_000
@@ -14,6 +18,8 @@ ITERATIONS_KEPT = 10_000
 _SEQUENCE_JUMP = 2**32
 _PAGE_BYTES = 3 * 2**20
 _EXPIRED_AT_ONCE = 100
+# What `_job_in` takes.
+_COLUMNS = "number, id, tenant, request_id, state, ended, jobs.job, jobs.checksum"
 
 
 class StoredJob(NamedTuple):
@@ -21,9 +27,20 @@ class StoredJob(NamedTuple):
     job: Job
 
 
+class JobNeeds(NamedTuple):
+    """All that the queue has to know of a job's work, which itself stays in the store."""
+
+    request_bytes: int
+    # What the work takes of the coordinator's memory once it is read, in bytes. None if that is not known yet.
+    memory: int | None
+    # As in the engine's `JobSizing`.
+    solvers: int = 1
+    large: bool = False
+
+
 class UnfinishedJob(NamedTuple):
     stored: StoredJob
-    request: SubmitJobRequest
+    needs: JobNeeds
     # How many coordinators have died while it ran.
     crashes: int
 
@@ -34,98 +51,155 @@ class JobNews(NamedTuple):
     sequence: int
 
 
-def insert(db: sqlite3.Connection, job: Job, request: SubmitJobRequest) -> int:
-    values = job.id, job.request_id or None, job.state, job.SerializeToString()
-    number = db.execute("INSERT INTO jobs (id, request_id, state, job) VALUES (?, ?, ?, ?)", values).lastrowid or 0
-    db.execute("INSERT INTO requests VALUES (?, ?)", (number, request.SerializeToString()))
+def insert(db: Sql, job: Job, request: SubmitJobRequest, needs: JobNeeds) -> int:
+    values = job.id, job.tenant, job.request_id or None, job.state, *with_checksum(job)
+    db.execute(f"INSERT INTO jobs (id, tenant, request_id, state, job, checksum) VALUES ({marks(values)})", values)
+    number: int = db.execute("SELECT number FROM jobs WHERE id = ?", (job.id,)).fetchone()[0]
+    row = number, needs.memory, needs.solvers, int(needs.large), *with_checksum(request)
+    db.execute(f"INSERT INTO requests (job, memory, solvers, large, request, checksum) VALUES ({marks(row)})", row)
     return number
 
 
-def find(db: sqlite3.Connection, job_id: str) -> StoredJob | None:
-    row = db.execute("SELECT number, job FROM jobs WHERE id = ?", (job_id,)).fetchone()
-    return StoredJob(row[0], Job.FromString(row[1])) if row else None
+def find(db: Sql, job_id: str) -> StoredJob | None:
+    row = db.execute(f"SELECT {_COLUMNS} FROM jobs WHERE id = ?", (job_id,)).fetchone()
+    return _job_in(db, row) if row else None
 
 
-def with_request(db: sqlite3.Connection, job_id: str) -> tuple[Job, SubmitJobRequest] | None:
-    query = "SELECT jobs.job, request FROM jobs JOIN requests ON requests.job = number WHERE id = ?"
-    row = db.execute(query, (job_id,)).fetchone()
-    return (Job.FromString(row[0]), SubmitJobRequest.FromString(row[1])) if row else None
+def by_request_id(db: Sql, tenant: str, request_id: str) -> StoredJob | None:
+    row = db.execute(
+        f"SELECT {_COLUMNS} FROM jobs WHERE tenant = ? AND request_id = ?", (tenant, request_id)
+    ).fetchone()
+    return _job_in(db, row) if row else None
 
 
-def by_request_id(db: sqlite3.Connection, request_id: str) -> tuple[Job, SubmitJobRequest] | None:
-    row = db.execute("SELECT id FROM jobs WHERE request_id = ?", (request_id,)).fetchone()
-    return with_request(db, row[0]) if row else None
+def request_of(db: Sql, number: int) -> SubmitJobRequest | None:
+    """None if the job is gone."""
+    query = "SELECT request, requests.checksum FROM jobs LEFT JOIN requests ON requests.job = number WHERE number = ?"
+    if (row := db.execute(query, (number,)).fetchone()) is None:
+        return None
+    request = parsed(SubmitJobRequest, "request", *row)
+    if request.WhichOneof("work") is None:
+        raise damage("request")
+    return request
 
 
-def page(db: sqlite3.Connection, before: int, states: Collection[int], size: int) -> tuple[list[Job], int | None]:
+def page(db: Sql, before: int, states: Collection[int], tenant: str | None, size: int) -> tuple[list[Job], int | None]:
     """The newest jobs with a number below `before`, and the `before` of the next page if there is one."""
-    condition = f"AND state IN ({', '.join('?' * len(states))})" if states else ""
-    query = f"SELECT number, job FROM jobs WHERE number < ? {condition} ORDER BY number DESC LIMIT ?"
+    condition, values = listing_condition(before, states, tenant)
+    query = f"SELECT {_COLUMNS} FROM jobs WHERE {condition} ORDER BY number DESC LIMIT ?"
     jobs: list[Job] = []
     room = _PAGE_BYTES
-    for number, data in db.execute(query, (before, *states, size + 1)).fetchall():
-        room -= len(data)
+    for row in db.execute(query, (*values, size + 1)).fetchall():
+        number, job = _job_in(db, row)
+        room -= job.ByteSize()
         if len(jobs) == size or (jobs and room < 0):
             return jobs, before
-        jobs.append(Job.FromString(data))
+        jobs.append(job)
         before = number
     return jobs, None
 
 
-def save(db: sqlite3.Connection, number: int, job: Job, iterations: Sequence[Iteration] = ()) -> None:
+def save(db: Sql, number: int, job: Job, iterations: Sequence[Iteration] = ()) -> None:
     """Replace a job's description and add to its iterations. A job that has ended keeps no blob but its result."""
-    (last,) = db.execute("SELECT sequence FROM jobs WHERE number = ?", (number,)).fetchone()
-    rows = [(number, last + place, item.SerializeToString()) for place, item in enumerate(iterations, 1)]
-    db.executemany("INSERT INTO iterations VALUES (?, ?, ?)", rows)
-    if rows:
-        newest_dropped = "SELECT sequence FROM iterations WHERE job = :job ORDER BY sequence DESC LIMIT 1 OFFSET :kept"
-        query = f"DELETE FROM iterations WHERE job = :job AND sequence <= ({newest_dropped})"
-        db.execute(query, {"job": number, "kept": ITERATIONS_KEPT})
+    if iterations:
+        _add_iterations(db, number, iterations)
     ended = job.end_time.ToMicroseconds() / 1e6 if job.HasField("end_time") else None
-    values = job.state, ended, last + len(rows), job.SerializeToString(), number
-    db.execute("UPDATE jobs SET state = ?, ended = ?, sequence = ?, job = ? WHERE number = ?", values)
-    if ended is not None:
-        keep_result = job.state == JOB_STATE_SUCCEEDED
-        db.execute("DELETE FROM blobs WHERE job = ? AND NOT (? AND name IS ?)", (number, keep_result, RESULT))
+    values = job.state, ended, len(iterations), *with_checksum(job), number
+    db.execute(
+        "UPDATE jobs SET state = ?, ended = ?, sequence = sequence + ?, job = ?, checksum = ? WHERE number = ?", values
+    )
+    if job.state == pb.JOB_STATE_SUCCEEDED:
+        db.execute("DELETE FROM blobs WHERE job = ? AND coalesce(name, '') != ?", (number, RESULT))
+    elif ended is not None:
+        db.execute("DELETE FROM blobs WHERE job = ?", (number,))
 
 
-def news(db: sqlite3.Connection, job_id: str, after: int | None) -> JobNews | None:
+def fail_damaged(db: Sql, stored: StoredJob, error: DamagedError) -> None:
+    """Mark a job as failed for good, even one that had succeeded. No live job may be attending to it."""
+    job = stored.job
+    job.state = pb.JOB_STATE_FAILED
+    job.ClearField("summary")
+    job.failure.CopyFrom(pb.Failure(cause=pb.FAILURE_CAUSE_INTERNAL, message=str(error)))
+    if not job.HasField("end_time"):
+        job.end_time.FromNanoseconds(time.time_ns())
+    save(db, stored.number, job)
+
+
+def news(db: Sql, job_id: str, after: int | None) -> JobNews | None:
     """A job, with its iterations past the sequence number `after`. None asks for no iterations."""
-    row = db.execute("SELECT number, job, sequence FROM jobs WHERE id = ?", (job_id,)).fetchone()
+    row = db.execute(f"SELECT sequence, {_COLUMNS} FROM jobs WHERE id = ?", (job_id,)).fetchone()
     if row is None:
         return None
-    number, job, sequence = row
-    query = "SELECT iteration FROM iterations WHERE job = ? AND sequence > ? ORDER BY sequence"
-    rows = db.execute(query, (number, after)) if after is not None and after < sequence else ()
-    return JobNews(Job.FromString(job), [Iteration.FromString(data) for (data,) in rows], sequence)
+    sequence = row[0]
+    number, job = _job_in(db, row[1:])
+    iterations = []
+    if after is not None and after < sequence:
+        query = "SELECT iteration, checksum FROM iterations WHERE job = ? AND sequence > ? ORDER BY sequence"
+        for data, expected in db.execute(query, (number, after)):
+            # A watcher may miss iterations in any case.
+            with suppress(DamagedError):
+                iterations.append(parsed(Iteration, "iteration", data, expected))
+    return JobNews(job, iterations, sequence)
 
 
-def requeue_running(db: sqlite3.Connection) -> None:
+def requeue_running(db: Sql) -> None:
     """Put the running jobs back in the queue. So one that the next coordinator finds running has seen a crash."""
-    for number, data in db.execute("SELECT number, job FROM jobs WHERE state = ?", (JOB_STATE_RUNNING,)).fetchall():
-        job = Job.FromString(data)
-        job.state = JOB_STATE_QUEUED
-        save(db, number, job)
+    for row in db.execute(f"SELECT {_COLUMNS} FROM jobs WHERE state = ?", (pb.JOB_STATE_RUNNING,)).fetchall():
+        number, job = _job_in(db, row, unattended=True)
+        if job.state == pb.JOB_STATE_RUNNING:
+            job.state = pb.JOB_STATE_QUEUED
+            save(db, number, job)
 
 
-def requeue(db: sqlite3.Connection) -> list[UnfinishedJob]:
-    """After a restart: put every job that has not ended back in the queue, and give them oldest first."""
+def requeue(db: Sql, *, crashed: bool = True) -> list[UnfinishedJob]:
+    """After a restart: put every job that has not ended back in the queue, and give them oldest first.
+
+    Unless the last coordinator may have `crashed`, nothing is held against the jobs that it ran.
+    """
     db.execute("DELETE FROM blobs WHERE name IS NULL")
     db.execute("UPDATE jobs SET sequence = sequence + ? WHERE ended IS NULL", (_SEQUENCE_JUMP,))
-    db.execute("UPDATE jobs SET crashes = crashes + 1 WHERE state = ?", (JOB_STATE_RUNNING,))
+    if crashed:
+        db.execute("UPDATE jobs SET crashes = crashes + 1 WHERE state = ?", (pb.JOB_STATE_RUNNING,))
     requeue_running(db)
-    query = "SELECT number, jobs.job, request, crashes FROM jobs JOIN requests ON requests.job = number"
-    return [
-        UnfinishedJob(StoredJob(number, Job.FromString(job)), SubmitJobRequest.FromString(request), crashes)
-        for number, job, request, crashes in sorted(db.execute(f"{query} WHERE ended IS NULL"))
-    ]
+    query = (
+        f"SELECT crashes, length(request), memory, solvers, large, {_COLUMNS} "
+        "FROM jobs LEFT JOIN requests ON requests.job = number WHERE ended IS NULL ORDER BY number"
+    )
+    unfinished = []
+    for crashes, size, memory, solvers, large, *row in db.execute(query).fetchall():
+        stored = _job_in(db, row, unattended=True)
+        if not stored.job.HasField("end_time"):
+            unfinished.append(UnfinishedJob(stored, JobNeeds(size or 0, memory, solvers or 1, bool(large)), crashes))
+    return unfinished
 
 
-def delete(db: sqlite3.Connection, job_id: str) -> bool:
+def delete(db: Sql, job_id: str) -> bool:
     return db.execute("DELETE FROM jobs WHERE id = ?", (job_id,)).rowcount > 0
 
 
-def delete_ended(db: sqlite3.Connection, before: float) -> list[str]:
+def delete_ended(db: Sql, before: float) -> list[str]:
     """Delete some of the jobs that ended before a time, and give their ids."""
     ids = [row[0] for row in db.execute("SELECT id FROM jobs WHERE ended < ? LIMIT ?", (before, _EXPIRED_AT_ONCE))]
     return [job_id for job_id in ids if delete(db, job_id)]
+
+
+def _add_iterations(db: Sql, number: int, iterations: Sequence[Iteration]) -> None:
+    (last,) = db.execute("SELECT sequence FROM jobs WHERE number = ?", (number,)).fetchone()
+    rows = [(number, last + place, *with_checksum(item)) for place, item in enumerate(iterations, 1)]
+    db.executemany("INSERT INTO iterations (job, sequence, iteration, checksum) VALUES (?, ?, ?, ?)", rows)
+    if last + len(rows) > ITERATIONS_KEPT:
+        newest_dropped = "SELECT sequence FROM iterations WHERE job = ? ORDER BY sequence DESC LIMIT 1 OFFSET ?"
+        query = f"DELETE FROM iterations WHERE job = ? AND sequence <= ({newest_dropped})"
+        db.execute(query, (number, number, ITERATIONS_KEPT))
+
+
+def _job_in(db: Sql, row: Sequence[Any], *, unattended: bool = False) -> StoredJob:
+    """Of a damaged description, what the other columns tell. It fails the job, unless a live one will write it anew."""
+    number, job_id, tenant, request_id, state, ended, data, expected = row
+    try:
+        return StoredJob(number, parsed(Job, "description", data, expected))
+    except DamagedError as error:
+        stored = StoredJob(number, Job(id=job_id, tenant=tenant, request_id=request_id, state=state))
+        if ended is not None or unattended:
+            fail_damaged(db, stored, error)
+        return stored

@@ -1,7 +1,7 @@
 """Progress reports: a worker's iterations, sent to the coordinator in batches."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from krausen.optimize.result import Iteration
@@ -18,6 +18,8 @@ class ProgressSender:
         self._batch = ProgressBatch([], [])
         self._sent = self._last = time.perf_counter()
         self._timed = self._wanted = True
+        # Called several times a second while there are iterations.
+        self.on_batch: Callable[[], None] = lambda: None
 
     def add(self, iteration: Iteration) -> None:
         now = time.perf_counter()
@@ -29,6 +31,7 @@ class ProgressSender:
         self._last = now
         if now - self._sent > _BATCH_SECONDS:
             self.flush()
+            self.on_batch()
             self._pipe.check_released()
 
     def flush(self) -> None:

@@ -6,7 +6,8 @@ A lead that waits for the coordinator goes on serving commands, so it takes its 
 import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from krausen.dynamics.steady.target import with_target_resolved
 from krausen.dynamics.transcription.grid import Grid
 from krausen.optimize.algorithms.runs import Driver, RunSettings
 from krausen.optimize.interior_point.convergence import IterationStats, RunResult
-from krausen.optimize.multistart.executor import LocalExecutor, StartTask, run_start
+from krausen.optimize.multistart.executor import LocalExecutor, StartRunner, StartTask, run_start
 from krausen.optimize.multistart.search import Multistart
 from krausen.optimize.nlp.start import StartResult
 from krausen.optimize.protocol import Iterate, join
@@ -26,6 +27,7 @@ from krausen.rpc.solver import messages
 from krausen.rpc.solver.codec import decode, encode
 from krausen.rpc.v1.problem_pb2 import SolveRequest
 from krausen_solver.pipe import WorkerEnd
+from krausen_solver.worker.finished_starts import FinishedStarts, RememberingRunner
 from krausen_solver.worker.progress import ProgressSender
 from krausen_solver.worker.slices import SliceSet, checked_start
 
@@ -43,7 +45,7 @@ class SolveWorker:
     """One solve in one slot."""
 
     def __init__(self, pipe: WorkerEnd, request: SolveRequest) -> None:
-        self._pipe = pipe
+        self.pipe = pipe
         stated, self.options = request_from_message(request)
         # The coordinator keeps the stated problem, whose variables are the same, and all that it needs.
         self.problem = with_target_resolved(stated)
@@ -59,7 +61,7 @@ class SolveWorker:
     def serve(self, pending: _PendingRun | None = None) -> messages.StartsReply | messages.RunReply:
         """Serve commands, until one is the reply to this lead's request."""
         while True:
-            command = decode(self._pipe.receive(), self.problem)
+            command = decode(self.pipe.receive(), self.problem)
             if isinstance(command, messages.StartsReply | messages.RunReply):
                 return command
             if isinstance(command, messages.ReportIterations) and pending:
@@ -83,7 +85,7 @@ class SolveWorker:
 
     def _reply(self, value: object, seconds: float) -> None:
         self.progress.flush()
-        self._pipe.send(encode(messages.Reply(value, seconds), self.problem))
+        self.pipe.send(encode(messages.Reply(value, seconds), self.problem))
 
     def _execute(self, command: object, pending: _PendingRun | None) -> object:
         match command:
@@ -110,6 +112,17 @@ class SolveWorker:
         raise ValueError(f"the command {type(command).__name__} came out of turn")
 
 
+@dataclass(frozen=True)
+class _ResumableSearch(Multistart):
+    """The search, with a runner that skips what an earlier lead finished."""
+
+    runner: StartRunner
+
+    @property
+    def _runner(self) -> StartRunner:
+        return self.runner
+
+
 class _RemoteExecutor:
     """The search's `Executor` on a lead. It asks the coordinator for what other solvers can share."""
 
@@ -117,17 +130,20 @@ class _RemoteExecutor:
         self._worker = worker
         self._sharing = sharing
         self._slice_count: int | None = None
+        self._finished = FinishedStarts(worker.pipe, worker.problem, sharing)
 
     def search(self) -> Result:
         worker = self._worker
-        result = Multistart(worker.problem, worker.options, self, worker.progress.add).run()
+        worker.progress.on_batch = self._finished.report
+        runner = RememberingRunner(worker.options, self, worker.progress.add, self._finished)
+        result = _ResumableSearch(worker.problem, worker.options, self, worker.progress.add, runner).run()
         if self._slice_count and ALGORITHMS[result.algorithm].sliced:
             return replace(result, slices=self._slice_count)
         return result
 
     def run_starts(self, tasks: Sequence[StartTask]) -> list[StartResult]:
         if not self._sharing.spread:
-            return [self._worker.run_start(task, self.drive) for task in tasks]
+            return [self._finished.result_of(partial(self._worker.run_start, task, self.drive), task) for task in tasks]
         reply: messages.StartsReply = self._worker.request(messages.StartsRequest([encode(task) for task in tasks]))
         return [checked_start(decode(result, self._worker.problem)) for result in reply.results]
 
@@ -136,6 +152,7 @@ class _RemoteExecutor:
     ) -> tuple[RunResult, Iterate]:
         if not self._sharing.sliced:
             return self._worker.local.drive(grid, first, settings, report)
+        self._finished.note_sliced_run()
         sample = first.points[:: 1 + grid.steps // _FINGERPRINT_ROWS]
         fingerprint = np.concatenate([np.abs(sample).mean(axis=0), sample[len(sample) // 3], grid.scales.variables])
         reply: messages.RunReply = self._worker.request(

@@ -52,6 +52,7 @@ class Job:
     tenant: str = ""
     priority: int = 0
     pool: str = ""
+    last_crash: str = ""
 
     @property
     def done(self) -> bool:

@@ -15,6 +15,7 @@ from krausen.rpc.v1 import problem_pb2
 
 # An origin is repeated in error messages, which gRPC carries in a header of limited size.
 MAX_ORIGIN_BYTES = 1024
+_SHORT_TEXT = 32 * 2**10
 _DEFAULT_ORIGIN = "<problem>"
 # Where a field's name is not the file's key.
 _KEYS = {
@@ -53,10 +54,21 @@ def problem_from_message(message: problem_pb2.Problem) -> Problem:
     raise InputError("there is no problem in the request. Give its `text`, `example` or `spec`.")
 
 
-@lru_cache(maxsize=16)
 def read_cached(text: str, origin: str) -> Problem:
-    """Reading YAML takes longer than a small solve, and a study sends the same text many times."""
-    return loads(text, origin)
+    """Reading YAML takes longer than a small solve, and a study sends the same text many times.
+
+    A long text, or one with anchors, may take 100 MB once it is read. Of those, only the last is kept.
+    """
+    if len(text) <= _SHORT_TEXT and "&" not in text:
+        return _read_short(text, origin)
+    if (problem := _last_long.get((text, origin))) is None:
+        _last_long.clear()
+        problem = _last_long[text, origin] = loads(text, origin)
+    return problem
+
+
+_read_short = lru_cache(maxsize=16)(loads)
+_last_long: dict[tuple[str, str], Problem] = {}
 
 
 def _document(message: Message) -> dict[str, Any]:

@@ -83,9 +83,10 @@ def by_name(values: Iterable[result_pb2.NamedValue]) -> dict[str, float]:
 
 
 def why_not_open(session: sessions_pb2.Session) -> str:
+    failed = "has failed" if session.sequence else "could not be opened"
     reasons = {
         sessions_pb2.SESSION_STATE_OPENING: "has no first plan yet. Wait for that with GetSession.",
         sessions_pb2.SESSION_STATE_EXPIRED: f"has expired, after {session.idle_timeout_s:g} s without a step.",
-        sessions_pb2.SESSION_STATE_FAILED: f"could not be opened: {session.message}",
+        sessions_pb2.SESSION_STATE_FAILED: f"{failed}: {session.message}",
     }
     return f"session {session.id} {reasons.get(session.state, 'is closed.')}"

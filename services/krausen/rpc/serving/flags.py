@@ -8,7 +8,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from krausen.base.errors import InputError
 from krausen.rpc.serving.address import parse_address
 
 BAD_SETTINGS = 2
@@ -32,6 +31,7 @@ class Flags:
         self._parser.add_argument("--version", action="version", version=f"{program} {version('krausen')}")
         self._readers: dict[str, tuple[Reader, str | None]] = {}
         self._tokens: list[str] = []
+        self._tasks: dict[str, Reader] = {}
         self.add("--http", parse_address, http, "HOST:PORT", "where to serve /livez, /readyz and /metrics")
         self.add("--log-level", _level, "info", "LEVEL", ", ".join(_LEVELS))
         self.switch("--insecure", "allow listening beyond loopback without a token")
@@ -52,9 +52,14 @@ class Flags:
 
     def token(self, flag: str, purpose: str) -> None:
         """Add `flag` and `flag-file`. Either gives the setting named after `flag`, which is None without them."""
-        self.add(flag, _token, None, "TOKEN", purpose)
+        self.add(flag, checked_token, None, "TOKEN", purpose)
         self.add(f"{flag}-file", _token_file, None, "FILE", f"read {flag} from a file")
         self._tokens.append(flag)
+
+    def task(self, flag: str, read: Reader, metavars: Sequence[str], purpose: str) -> None:
+        """A flag that asks for something else than serving, and so has no variable. Its setting is a list, or None."""
+        self._parser.add_argument(flag, nargs=len(metavars), metavar=tuple(metavars), help=purpose)
+        self._tasks[flag] = read
 
     def parse(self, arguments: Sequence[str] | None = None) -> argparse.Namespace:
         """The settings, or a message and exit status 2."""
@@ -64,6 +69,9 @@ class Flags:
             names = [word.partition("=")[0] for word in unknown if word.startswith("--")]
             self.fail(f"unknown {' '.join(names) or 'argument'}. See --help.")
         settings = argparse.Namespace(**{_key(flag): self._value(flag, given) for flag in self._readers})
+        for flag, read in self._tasks.items():
+            texts = getattr(given, _key(flag))
+            setattr(settings, _key(flag), texts and [self._read(flag, read, text) for text in texts])
         for flag in self._tokens:
             key = _key(flag)
             direct = getattr(settings, key)
@@ -87,12 +95,13 @@ class Flags:
             source = f"KRAUSEN_{_key(flag).upper()}"
             # Templates often leave a variable empty rather than unset.
             text = os.environ.get(source) or default
+        return None if text is None else self._read(source, read, text)
+
+    def _read(self, source: str, read: Reader, text: str) -> Any:
         try:
-            return None if text is None else read(text)
+            return read(text)
         except ValueError as error:
-            self.fail(f"{source}: {error}.")
-        except InputError as error:
-            self.fail(f"{source}: {error}")
+            self.fail(f"{source}: {str(error).removesuffix('.')}.")
 
 
 def whole(least: int, most: int = 10**9) -> Reader:
@@ -104,7 +113,7 @@ def whole(least: int, most: int = 10**9) -> Reader:
     return read
 
 
-def seconds(least: float = 0.0) -> Reader:
+def seconds(least: float = 0.0, most: float = math.inf) -> Reader:
     def read(text: str) -> float:
         try:
             value = float(text)
@@ -112,6 +121,8 @@ def seconds(least: float = 0.0) -> Reader:
             value = math.nan
         if not least <= value < math.inf:
             raise ValueError(f"{text!r} is not a number of seconds, {least:g} or more")
+        if value > most:
+            raise ValueError(f"{text!r} is more than the limit of {most:,.0f} seconds")
         return value
 
     return read
@@ -146,7 +157,7 @@ def _parent(text: str) -> int | None:
     return int(whole(2)(text))
 
 
-def _token(text: str) -> str:
+def checked_token(text: str) -> str:
     token = text.strip()
     if not 0 < len(token) <= _LONGEST_TOKEN or not all("!" <= letter <= "~" for letter in token):
         raise ValueError(f"a token is 1 to {_LONGEST_TOKEN} printable ASCII characters, without spaces")
@@ -154,4 +165,4 @@ def _token(text: str) -> str:
 
 
 def _token_file(text: str) -> str:
-    return _token(file_bytes(text).decode("latin-1"))
+    return checked_token(file_bytes(text).decode("latin-1"))

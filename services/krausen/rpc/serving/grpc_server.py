@@ -12,6 +12,7 @@ from grpc_reflection.v1alpha import reflection
 
 from krausen.base.errors import InputError
 from krausen.rpc.serving.address import Address, bound_socket
+from krausen.rpc.serving.reloading import Reloaded
 
 # By default gRPC would share a port with another server, and each would get some of the calls.
 EXCLUSIVE_PORT = ("grpc.so_reuseport", 0)
@@ -61,17 +62,20 @@ def serve_health(address: Address) -> Iterator[tuple[Address, Callable[[bool], N
 
 
 def server_credentials(certificate: Path | None, key: Path | None) -> grpc.ServerCredentials | None:
-    """A server's credentials, checked first: gRPC reports a bad certificate only as a port that it cannot bind."""
+    """A server's credentials. Each new connection gets the last sound pair that the two files have held."""
     if certificate is None and key is None:
         return None
     if certificate is None or key is None:
         raise InputError("TLS needs both --tls-cert and --tls-key.")
-    try:
-        pair = key.read_bytes(), certificate.read_bytes()
-        # The empty password keeps OpenSSL from asking for one on the terminal.
-        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(certificate, key, password="")
-    except ssl.SSLError as error:
-        raise InputError(f"{certificate} and {key} are not a PEM certificate and its unencrypted key.") from error
-    except OSError as error:
-        raise InputError(f"cannot read {error.filename}: {error.strerror}.") from error
-    return grpc.ssl_server_credentials([pair])
+
+    def checked(chain: bytes, secret: bytes) -> grpc.ServerCertificateConfiguration:
+        """gRPC reports a bad certificate only as a port that it cannot bind."""
+        try:
+            # The empty password keeps OpenSSL from asking for one on the terminal.
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(certificate, key, password="")
+        except OSError as error:
+            raise InputError(f"{certificate} and {key} are not a PEM certificate and its unencrypted key.") from error
+        return grpc.ssl_server_certificate_configuration([(secret, chain)])
+
+    pair = Reloaded([certificate, key], checked)
+    return grpc.dynamic_ssl_server_credentials(pair.current(), pair.current)

@@ -8,8 +8,12 @@ from typing import Any
 
 import grpc
 
-from krausen.base.errors import InputError
+from krausen.base.errors import InputError, KrausenError
+from krausen.rpc.errors import OWN_ANSWER
 from krausen.rpc.serving.address import Address
+
+# Says whether a call with this token may go on.
+TokenGuard = Callable[[str], Awaitable[bool]]
 
 
 def refuse_open_binds(settings: argparse.Namespace, *, tokens: Sequence[str]) -> None:
@@ -24,14 +28,32 @@ def refuse_open_binds(settings: argparse.Namespace, *, tokens: Sequence[str]) ->
             )
 
 
-class TokenCheck(grpc.aio.ServerInterceptor):
-    """Refuses a call that lacks its service's token, before any of its request is parsed.
+class UndecidedError(KrausenError):
+    """It cannot be told now whether a token is good, so the caller is to try again."""
 
-    `tokens` maps a service's full name to its token, or to None if it is open. `on_refusal` gets the method's path.
+
+def only_token(token: str | None) -> TokenGuard:
+    """The guard of a service that has one token, or that is open."""
+
+    async def admits(offered: str) -> bool:
+        return token is None or is_same_token(offered, token)
+
+    return admits
+
+
+def is_same_token(offered: str, expected: str) -> bool:
+    return hmac.compare_digest(token_digest(offered), token_digest(expected))
+
+
+class TokenCheck(grpc.aio.ServerInterceptor):
+    """Refuses a call whose token its service's guard does not admit, before any of its request is parsed.
+
+    `guards` are by a service's full name. Context variables that a guard sets reach the call's handler.
+    `on_refusal` gets the method's path and the status.
     """
 
-    def __init__(self, tokens: Mapping[str, str | None], on_refusal: Callable[[str], None]) -> None:
-        self._digests = {service: _digest(token) for service, token in tokens.items() if token is not None}
+    def __init__(self, guards: Mapping[str, TokenGuard], on_refusal: Callable[[str, grpc.StatusCode], None]) -> None:
+        self._guards = guards
         self._on_refusal = on_refusal
 
     async def intercept_service(
@@ -41,17 +63,20 @@ class TokenCheck(grpc.aio.ServerInterceptor):
     ) -> Any:
         handler = await continuation(handler_call_details)
         path = handler_call_details.method
-        expected = self._digests.get(path.rpartition("/")[0].removeprefix("/"))
-        if handler is None or expected is None:
-            return handler
+        admits = self._guards.get(path.rpartition("/")[0].removeprefix("/"))
         offered = _bearer(handler_call_details)
-        if hmac.compare_digest(_digest(offered), expected):
-            return handler
-        self._on_refusal(path)
-        reason = "the token is not the one that this call needs." if offered else "this call needs a token."
+        try:
+            if handler is None or admits is None or await admits(offered):
+                return handler
+            code = grpc.StatusCode.UNAUTHENTICATED
+            reason = "the token is not the one that this call needs." if offered else "this call needs a token."
+        except UndecidedError as error:
+            code = grpc.StatusCode.UNAVAILABLE
+            reason = str(error)
+        self._on_refusal(path, code)
 
         async def refuse(_requests: Any, context: Any) -> None:
-            await context.abort(grpc.StatusCode.UNAUTHENTICATED, reason)
+            await context.abort(code, reason, (OWN_ANSWER,))
 
         return grpc.stream_stream_rpc_method_handler(refuse)
 
@@ -62,6 +87,6 @@ def _bearer(details: grpc.HandlerCallDetails) -> str:
     return token.strip() if scheme.lower() == "bearer" else ""
 
 
-def _digest(token: str) -> bytes:
+def token_digest(token: str) -> bytes:
     """Digests have one length, so a comparison does not even tell the token's."""
     return hashlib.sha256(token.encode(errors="replace")).digest()

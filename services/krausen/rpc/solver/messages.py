@@ -90,6 +90,10 @@ class LeadSearch(NamedTuple):
 
     spread: bool
     sliced: bool
+    # The starts that earlier leads finished by themselves.
+    finished: list["FinishedStart"]
+    # For this many seconds it reports none of its own, since a search that ends by then is cheaper to repeat.
+    quiet_seconds: float
 
 
 class StartsReply(NamedTuple):
@@ -147,6 +151,15 @@ class ProgressBatch(NamedTuple):
 
     iterations: list[Iteration]
     durations: list[float]
+
+
+class FinishedStart(NamedTuple):
+    """A start that the lead ran by itself, for a checkpoint. It comes at any time, and is no reply."""
+
+    # A hash of all that decides how the start ends.
+    fingerprint: str
+    # The encoded `StartResult`.
+    result: bytes
 
 
 # What the coordinator stores of a sliced run.

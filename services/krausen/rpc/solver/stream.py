@@ -8,7 +8,7 @@ from importlib.metadata import version
 from typing import Generic, TypeVar
 
 # Raise this when a message, or a checkpoint, changes its meaning within one release.
-_FORMAT = 2
+_FORMAT = 3
 # Small enough that neither a heartbeat nor another job waits long behind one.
 CHUNK_BYTES = 1 << 19
 BEATS_IN_TIMEOUT = 5
@@ -75,7 +75,7 @@ class HeartbeatMonitor:
             await asyncio.sleep(timeout / BEATS_IN_TIMEOUT)
 
 
-async def first_to_end(*parts: Awaitable[None]) -> None:
+async def first_to_end(*parts: Awaitable[object]) -> None:
     """Run these until one returns or raises, and stop the others."""
     tasks = [asyncio.ensure_future(part) for part in parts]
     try:

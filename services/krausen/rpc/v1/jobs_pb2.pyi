@@ -137,6 +137,7 @@ class Job(_message.Message):
     TENANT_FIELD_NUMBER: _builtins.int
     PRIORITY_FIELD_NUMBER: _builtins.int
     POOL_FIELD_NUMBER: _builtins.int
+    LAST_CRASH_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Chosen by the coordinator."""
     request_id: _builtins.str
@@ -153,6 +154,8 @@ class Job(_message.Message):
     """As it was submitted."""
     pool: _builtins.str
     """As it was submitted."""
+    last_crash: _builtins.str
+    """How a worker process last died under it. Empty if none has."""
     @_builtins.property
     def create_time(self) -> _timestamp_pb2.Timestamp:
         """When it was submitted."""
@@ -199,10 +202,11 @@ class Job(_message.Message):
         tenant: _builtins.str = ...,
         priority: _builtins.int = ...,
         pool: _builtins.str = ...,
+        last_crash: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_kind", b"_kind", "create_time", b"create_time", "deadline_time", b"deadline_time", "end_time", b"end_time", "failure", b"failure", "kind", b"kind", "latest", b"latest", "start_time", b"start_time", "summary", b"summary"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_kind", b"_kind", "create_time", b"create_time", "deadline_time", b"deadline_time", "end_time", b"end_time", "failure", b"failure", "id", b"id", "kind", b"kind", "latest", b"latest", "name", b"name", "pool", b"pool", "priority", b"priority", "request_id", b"request_id", "start_time", b"start_time", "state", b"state", "summary", b"summary", "tenant", b"tenant"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_kind", b"_kind", "create_time", b"create_time", "deadline_time", b"deadline_time", "end_time", b"end_time", "failure", b"failure", "id", b"id", "kind", b"kind", "last_crash", b"last_crash", "latest", b"latest", "name", b"name", "pool", b"pool", "priority", b"priority", "request_id", b"request_id", "start_time", b"start_time", "state", b"state", "summary", b"summary", "tenant", b"tenant"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__kind: _TypeAlias = _typing.Literal["kind"]  # noqa: Y015
     _WhichOneofArgType__kind: _TypeAlias = _typing.Literal["_kind", b"_kind"]  # noqa: Y015

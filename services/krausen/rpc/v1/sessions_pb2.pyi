@@ -39,7 +39,7 @@ class _SessionStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_SessionS
     SESSION_STATE_EXPIRED: _SessionState.ValueType  # 4
     """Ended because it was idle for too long."""
     SESSION_STATE_FAILED: _SessionState.ValueType  # 5
-    """No first plan could be made."""
+    """No first plan could be made, or what was stored of it is damaged."""
 
 class SessionState(_SessionState, metaclass=_SessionStateEnumTypeWrapper):
     """Where a session is in its life. The last three are final."""
@@ -55,7 +55,7 @@ SESSION_STATE_CLOSED: SessionState.ValueType  # 3
 SESSION_STATE_EXPIRED: SessionState.ValueType  # 4
 """Ended because it was idle for too long."""
 SESSION_STATE_FAILED: SessionState.ValueType  # 5
-"""No first plan could be made."""
+"""No first plan could be made, or what was stored of it is damaged."""
 Global___SessionState: _TypeAlias = SessionState  # noqa: Y015
 
 class _MoveStatus:

@@ -35,7 +35,6 @@ class Allocation:
         self,
         *,
         lead: Slot,
-        begin: BeginJob,
         registry: SolverRegistry,
         checkpoints: CheckpointWriter,
         settings: EngineSettings,
@@ -48,7 +47,7 @@ class Allocation:
         self.checkpoints = checkpoints
         self.settings = settings
         self.metrics = metrics
-        self._begin = begin
+        self._begin: BeginJob | None = None
         self._began = time.monotonic()
         self._losses = 0
         self._last_loss = 0.0
@@ -58,9 +57,21 @@ class Allocation:
         """A job that is younger than the time between checkpoints is cheaper to repeat than to store."""
         return bool(self._losses) or time.monotonic() - self._began >= self.settings.checkpoint_seconds
 
+    @property
+    def seconds_until_checkpoints(self) -> float:
+        return 0.0 if self.takes_checkpoints else self._began + self.settings.checkpoint_seconds - time.monotonic()
+
+    def begin(self, message: BeginJob) -> None:
+        """Begin the job on its lead. Each later slot gets the same message."""
+        self._begin = message
+        self.lead.send(message)
+
+    def must_give_back(self, helper: Slot) -> bool:
+        """Whether its solver is stopping, or is due to another tenant."""
+        return helper.solver.draining or self.registry.is_owed(self.workload.tenant, helper.solver.pool, 0)
+
     async def run_with_recovery(self, attempt: Callable[[], Awaitable[T]]) -> T:
-        """Begin the job on its lead and run `attempt`, again under a new lead whenever one is needed."""
-        self.lead.send(self._begin)
+        """Run `attempt`, and again under a new lead whenever one is needed."""
         self._losses = await self.checkpoints.get("losses") or 0
         while True:
             with suppress(NewLeadNeeded):

@@ -10,6 +10,7 @@ from krausen.rpc.solver.codec import UnreadableError, decode, encode
 from krausen.rpc.solver.stream import wire_version
 from krausen_coordinator.engine.api import CheckpointStore
 
+_LOOK_SECONDS = 0.05
 _log = structlog.get_logger()
 
 
@@ -24,6 +25,7 @@ class CheckpointWriter:
         self._store = store
         self._unwritten: dict[str, object] = {}
         self._writer: asyncio.Task[None] | None = None
+        self._is_due = False
         # How long the last checkpoint took to write.
         self.write_seconds = 0.0
 
@@ -38,16 +40,20 @@ class CheckpointWriter:
             return None
         return checkpoint if version == wire_version() else None
 
-    def put(self, key: str, checkpoint: object) -> None:
+    def put(self, key: str, checkpoint: object, *, after: float = 0.0) -> None:
+        """`after` holds the writing back for so many seconds, within which the job may well end."""
         self._unwritten[key] = checkpoint
+        self._is_due = self._is_due or after <= 0
         if self._writer is None or self._writer.done():
-            self._writer = asyncio.create_task(self._write())
+            self._writer = asyncio.create_task(self._write(time.monotonic() + after))
 
     def close(self) -> None:
         if self._writer:
             self._writer.cancel()
 
-    async def _write(self) -> None:
+    async def _write(self, due: float) -> None:
+        while not self._is_due and time.monotonic() < due:
+            await asyncio.sleep(_LOOK_SECONDS)
         while self._unwritten:
             key, checkpoint = next(iter(self._unwritten.items()))
             began = time.monotonic()

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from krausen.jobs.kind import SolveWork, TaskWork
+from krausen.jobs.kind import SolveWork, TaskWork, Work
 from krausen.optimize.options import FIRST_STARTS
 from krausen.optimize.registry import ALGORITHMS
 from krausen.problem.model import Problem
@@ -37,6 +37,10 @@ class JobSizing(NamedTuple):
     large: bool
     # How many it can use.
     solvers: int
+
+
+def size_work(work: Work) -> JobSizing:
+    return size_solve(work) if isinstance(work, SolveWork) else size_tasks(work)
 
 
 def size_tasks(work: TaskWork) -> JobSizing:

@@ -100,9 +100,8 @@ class SlicedRun:
 
     def _available_solvers(self) -> list[SolverConnection]:
         allocation = self._allocation
-        return allocation.registry.open_to(allocation.workload)[
-            : self._limits.most_solvers - 1 - len(allocation.helpers)
-        ]
+        room = self._limits.most_solvers - 1 - len(allocation.helpers)
+        return allocation.registry.helpers_for(allocation.workload, idle=False)[:room]
 
     def _report(self) -> None:
         stats = self._stats[self._reported :]
@@ -163,7 +162,7 @@ class SlicedRun:
             return
         allocation.checkpoints.put(self._key, checkpoint)
         allocation.metrics.checkpoints.inc()
-        staying = [slot for slot in allocation.helpers if not slot.solver.draining]
+        staying = [slot for slot in allocation.helpers if not allocation.must_give_back(slot)]
         if allocation.lead_can_leave():
             raise NewLeadNeeded
         if len(staying) < len(allocation.helpers) or any(not solver.slots for solver in self._available_solvers()):

@@ -27,7 +27,9 @@ async def run_tasks(
         on_left(len(waiting) + len(running))
         busy = {slot for slot, _ in running.values()}
         free = [slot for slot in allocation.helpers if slot not in busy]
-        allocation.dismiss(*(slot for slot in free if slot.solver.draining or not waiting))
+        for slot in free:
+            if not waiting or allocation.must_give_back(slot):
+                allocation.dismiss(slot)
         if not allocation.lead_can_leave():
             for slot in _free_slots(allocation, busy, len(waiting)):
                 task = waiting.popleft()
@@ -46,15 +48,14 @@ async def run_tasks(
                 await allocation.recover_from(loss)
                 allocation.dismiss(slot)
             else:
-                if allocation.takes_checkpoints:
-                    allocation.checkpoints.put(_key(task), outputs[task])
+                allocation.checkpoints.put(_key(task), outputs[task], after=allocation.seconds_until_checkpoints)
     allocation.dismiss(*allocation.helpers)
     return [outputs[task] for task in tasks]
 
 
 def _free_slots(allocation: Allocation, busy: set[Slot], most: int) -> list[Slot]:
     free = [slot for slot in (allocation.lead, *allocation.helpers) if slot not in busy]
-    idle = [solver for solver in allocation.registry.open_to(allocation.workload) if not solver.slots]
+    idle = allocation.registry.helpers_for(allocation.workload, idle=True)
     return free[:most] + [allocation.add_helper(solver) for solver in idle[: max(most - len(free), 0)]]
 
 

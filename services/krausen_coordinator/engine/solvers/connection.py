@@ -16,7 +16,7 @@ from krausen.optimize.result import Iteration
 from krausen.problem.model import Problem
 from krausen.rpc.solver import messages
 from krausen.rpc.solver.codec import UnreadableError, decode, encode
-from krausen.rpc.solver.messages import ErrorReply, ProgressBatch, Reply
+from krausen.rpc.solver.messages import ErrorReply, FinishedStart, ProgressBatch, Reply
 from krausen.rpc.solver.stream import NO_SLOT, Outbox, chunks_of
 from krausen.rpc.v1.solver_pb2 import Chunk, Release, ServeRequest, ServeResponse, Take
 from krausen_coordinator.engine.api import SolverFailedError
@@ -58,9 +58,15 @@ class Workload:
     """A job or a session, as its slots know it."""
 
     job_id: str
-    problem: Problem
+    tenant: str
+    # Only solvers of this pool may take it, unless it is empty.
+    pool: str = ""
+    # A job's, once it is read. A session's messages do not refer to theirs.
+    problem: Problem | None = None
     large: bool = False
     on_progress: Callable[[messages.ProgressBatch], None] = lambda _: None
+    on_finished_start: Callable[[messages.FinishedStart], None] = lambda _: None
+    on_crash: Callable[[str], None] = lambda _: None
     # It is suspected of crashing solvers, so it shares none.
     isolated: bool = False
     # It is a control session, which has slots apart from the jobs.
@@ -79,6 +85,7 @@ class SolverConnection:
         self.slots: dict[int, Slot] = {}
         self.session_slots: dict[int, Slot] = {}
         self.session_capacity = 0
+        self.pool = ""
         self.draining = False
         # Set when the stream is to end.
         self.done = asyncio.Event()
@@ -103,6 +110,7 @@ class SolverConnection:
             case "chunk" if slot := self._slot(message.chunk.seat):
                 slot.receive(message.chunk)
             case "crashed" if slot := self._slot(message.crashed.seat):
+                slot.workload.on_crash(f"solver {self.name}: {message.crashed.reason}")
                 slot.end(message.crashed.reason, Blame.OWN)
             case "draining":
                 _log.info("solver draining", solver=self.name)
@@ -199,6 +207,8 @@ class Slot:
         match message:
             case messages.ProgressBatch():
                 self.workload.on_progress(message)
+            case messages.FinishedStart():
+                self.workload.on_finished_start(message)
             case messages.Reply(value, seconds) if self._reply and not self._reply.done():
                 if self._traffic == "iteration":
                     metrics.slice_work.observe(seconds)
@@ -231,12 +241,14 @@ def _traffic_of(message: object) -> _Traffic:
 _PHASES = get_args(get_type_hints(Iteration)["phase"])
 
 
-def checked_message(message: object) -> ProgressBatch | Reply | ErrorReply:
+def checked_message(message: object) -> ProgressBatch | FinishedStart | Reply | ErrorReply:
     """A solver's message, if it is well formed. The codec rebuilds any record, whatever its fields hold."""
     match message:
         case ProgressBatch(list(iterations), list(durations)):
             if all(map(_is_iteration, iterations)) and all(map(_is_duration, durations)):
                 return message
+        case FinishedStart(str(), bytes()):
+            return message
         case Reply(_, seconds) if _is_duration(seconds):
             return message
         case ErrorReply(bool(), str(), str() | None, int() | None, str()):

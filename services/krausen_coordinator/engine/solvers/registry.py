@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 
+from krausen_coordinator.engine.api import IsOwed
 from krausen_coordinator.engine.solvers.connection import Slot, SolverConnection, Workload
 
 
@@ -12,6 +13,7 @@ class SolverRegistry:
     def __init__(self) -> None:
         self.solvers: list[SolverConnection] = []
         self.on_room: Callable[[], None] = lambda: None
+        self.is_owed: IsOwed = lambda _tenant, _pool, _more: False
         # For the session scheduler.
         self.on_change: Callable[[], None] = lambda: None
         # Started jobs that need a new lead, oldest first. They go before the queue.
@@ -26,18 +28,25 @@ class SolverRegistry:
         self.on_change()
         self.on_room()
 
-    def with_room(self, *, large: bool, isolated: bool = False) -> list[SolverConnection]:
-        """The solvers that can take another job, the least busy first."""
+    def open_to(self, workload: Workload) -> list[SolverConnection]:
+        """The solvers with room on which this job has no slot yet, the least busy first."""
         # Solvers that kept taking small jobs would never be empty for a job that must have one to itself.
-        if not isolated and any(other.isolated and slot is None for other, slot in self._waiting.items()):
-            return []
-        fitting = [solver for solver in self.solvers if not solver.draining and _fits(solver, large, isolated)]
+        isolated = [other for other, slot in self._waiting.items() if other.isolated and slot is None]
+        kept = [] if workload.isolated else isolated
+        fitting = [
+            solver
+            for solver in self.solvers
+            if _fits(solver, workload) and not any(_serves(solver, other) for other in kept)
+        ]
         return sorted(fitting, key=lambda solver: (_has_large(solver), len(solver.slots), len(solver.session_slots)))
 
-    def open_to(self, workload: Workload) -> list[SolverConnection]:
-        """The solvers with room on which this job has no slot yet."""
-        solvers = self.with_room(large=workload.large, isolated=workload.isolated)
-        return [solver for solver in solvers if all(slot.workload is not workload for slot in solver.slots.values())]
+    def helpers_for(self, workload: Workload, *, idle: bool) -> list[SolverConnection]:
+        """The solvers that this job may add, as far as its tenant's share goes. With `idle`, only empty ones."""
+        helpers: list[SolverConnection] = []
+        for solver in self.open_to(workload):
+            if not (idle and solver.slots) and not self.is_owed(workload.tenant, solver.pool, len(helpers) + 1):
+                helpers.append(solver)
+        return helpers
 
     def best_for(self, workload: Workload) -> SolverConnection | None:
         return next(iter(self.open_to(workload)), None)
@@ -60,10 +69,16 @@ class SolverRegistry:
         return slot
 
 
-def _fits(solver: SolverConnection, large: bool, isolated: bool) -> bool:
-    if isolated or any(slot.workload.isolated for slot in solver.slots.values()):
+def _serves(solver: SolverConnection, workload: Workload) -> bool:
+    return not solver.draining and workload.pool in ("", solver.pool)
+
+
+def _fits(solver: SolverConnection, workload: Workload) -> bool:
+    if not _serves(solver, workload) or any(slot.workload is workload for slot in solver.slots.values()):
+        return False
+    if workload.isolated or any(slot.workload.isolated for slot in solver.slots.values()):
         return not solver.slots
-    return len(solver.slots) < solver.capacity and not (large and _has_large(solver))
+    return len(solver.slots) < solver.capacity and not (workload.large and _has_large(solver))
 
 
 def _has_large(solver: SolverConnection) -> bool:

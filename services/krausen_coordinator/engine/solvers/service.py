@@ -28,6 +28,7 @@ class SolverService:
         hello = await self._hello(requests, context)
         solver = SolverConnection(hello.name[:_LONGEST_NAME], hello.seats, self._metrics, self._registry.changed)
         solver.session_capacity = hello.session_seats
+        solver.pool = hello.pool[:_LONGEST_NAME]
         solver.outbox.put(NO_SLOT, ServeResponse(welcome=Welcome(heartbeat_timeout_seconds=self._timeout)))
         heartbeats = HeartbeatMonitor()
         reason = "its connection closed"
