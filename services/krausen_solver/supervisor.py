@@ -13,6 +13,7 @@ import structlog
 from krausen.rpc.solver.stream import CHUNK_BYTES, Outbox
 from krausen.rpc.v1.solver_pb2 import Chunk, Crashed, ServeRequest
 from krausen_solver.launch import launch_worker
+from krausen_solver.memory import memory_kills
 from krausen_solver.pipe import EMPTY, HEADER
 
 # A released worker that is not free by then is deep in native code, and is killed.
@@ -99,6 +100,7 @@ class _WorkerProcess:
         self._assignment: Assignment | None = None
         self._checks_stopped = 0
         self._dismissed = False
+        self._memory_kills_before = memory_kills()
         # Set also once the process has ended.
         self.free = asyncio.Event()
         self.ended = asyncio.create_task(self._forward())
@@ -174,6 +176,8 @@ class _WorkerProcess:
         status = self._process.returncode or 0
         assignment = self._assignment
         how = f"ended with status {status}" if status >= 0 else f"was ended by a signal ({signal.strsignal(-status)})"
+        if status < 0 and memory_kills() > self._memory_kills_before:
+            how = "was killed for lack of memory"
         _log.error("worker crashed", job_id=assignment and assignment.job_id, reason=how)
         if assignment:
             crashed = Crashed(seat=assignment.slot, reason=f"its worker process {how}")
