@@ -14,7 +14,7 @@ INSTALL_FLOORS := .tools/bin/uv pip install --quiet --python $(FLOORS) --resolut
 	--reinstall-package krausen
 SMOKE := -v -p no:cacheprovider --confcutdir tests/platforms tests/platforms/smoke.py
 
-.PHONY: run test test-faults test-opcua test-floors test-windows test-arm lint format bench setup schema proto crds cluster-tools manifests plot image prove-image lock clean
+.PHONY: run test test-faults test-opcua test-floors test-windows test-arm test-cluster lint format bench setup schema proto crds cluster-tools manifests plot image lock clean
 
 run: $(READY)
 	$(BIN)/krausen solve yeast-fed-batch --method auto --out out/
@@ -46,6 +46,10 @@ test-windows: $(READY) .tools/bin/uv
 # With Python for Linux on Arm, under QEMU. That is slow, so it takes only some of the tests.
 test-arm: .tools/bin/uv
 	scripts/foreign-python arm -m pytest $(SMOKE) -k 'fed-batch or wildcard or workers or plant_control or test_tune' $(ARGS)
+
+# The chart and the image on a real cluster: on a node of its own, or with KUBECONFIG and IMAGE on yours.
+test-cluster: $(READY)
+	PYTHON=$(BIN)/python IMAGE=$(if $(filter file,$(origin IMAGE)),,$(IMAGE)) scripts/test-cluster $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -81,9 +85,9 @@ crds: $(READY)
 	$(BIN)/python -m krausen_operator.crds charts/krausen
 	scripts/render-manifests
 
-# Helm, kubectl and a control plane for the Kubernetes tests. The first run takes about 7 minutes.
-cluster-tools: $(READY)
-	PYTHON=$(BIN)/python scripts/install-cluster
+# Helm, kubectl and a control plane, from conda-forge.
+cluster-tools:
+	scripts/install-cluster
 
 # Run this after a change to the chart or scripts/dashboard.py.
 manifests: $(READY)
@@ -96,9 +100,6 @@ plot: $(READY)
 
 image:
 	$(ENGINE) build --tag $(IMAGE) $(if $(BASE),--build-arg BASE=$(BASE)) .
-
-prove-image:
-	PYTHON=$(PYTHON) scripts/prove-image
 
 # Run this after a change to the dependencies. Other pins stay as they are, unless ARGS=--upgrade.
 lock: .tools/bin/uv

@@ -13,6 +13,7 @@ from grafana_foundation_sdk.models import dashboard as board
 SOURCE = kinds.DataSourceRef(type_val="prometheus", uid="${datasource}")
 # Outside Kubernetes there is no such label, and "All" matches that too.
 HERE = 'namespace=~"$namespace"'
+TENANTS = 'tenant=~"$tenant"'
 # A stream lasts as long as its job or its client likes.
 UNARY = 'method!~"WatchJob|FetchResult|Serve|StepSession"'
 QUANTILES = {"median": 0.5, "p90": 0.9, "p99": 0.99}
@@ -22,6 +23,10 @@ Panel = timeseries.Panel | stat.Panel
 
 def total(gauge: str) -> str:
     return f"sum({gauge}{{{HERE}}})"
+
+
+def by_tenant(gauge: str) -> dict[str, str]:
+    return {"{{tenant}}": f"sum by (tenant) (krausen_tenant_{gauge}{{{HERE}, {TENANTS}}})"}
 
 
 def increase(counter: str, by: str = "", only: str = "", over: str = "$__rate_interval") -> str:
@@ -72,7 +77,8 @@ def graph(
 
 
 def per_job(title: str, meaning: str, gauge: str, *, log: bool = False, span: int = 8) -> Panel:
-    query = f'max by (job_id) (krausen_job_{gauge}{{{HERE}, job_id=~"$job_id"}})'
+    chosen = f'krausen_job_{gauge}{{{HERE}, job_id=~"$job_id"}} and on (job_id) krausen_job_info{{{HERE}, {TENANTS}}}'
+    query = f"max by (job_id) ({chosen})"
     # A log axis has no place for zero.
     queries = {"{{job_id}}": f"{query} > 0" if log else query}
     return graph(title, meaning, queries, unit="sci" if log else "none", log=log, span=span)
@@ -95,6 +101,7 @@ def rows() -> dict[str, list[Panel]]:
     queued = total("krausen_queue_depth")
     connected = total("krausen_solvers_connected")
     wanted = total("krausen_solvers_wanted")
+    waits = increase("krausen_tenant_queue_wait_seconds_bucket", by="tenant, le", only=TENANTS)
     return {
         "Overview": [
             number("Queued", "Jobs that wait for a solver now.", queued),
@@ -103,6 +110,28 @@ def rows() -> dict[str, list[Panel]]:
             number("Solved", "Jobs that reached an optimum in the time range.", ended("optimal")),
             number("No solution", "Infeasible or not converged, in the time range.", ended("infeasible|not_converged")),
             number("Failed", "Bad input, a deadline or crashes, in the time range.", ended("failed")),
+        ],
+        "Tenants": [
+            graph("Queued by tenant", "Jobs that wait for a solver, or for their quota.", by_tenant("queue_depth")),
+            graph("Solvers by tenant", "The slots that each holds, which go by its weight.", by_tenant("slots")),
+            graph("Sessions by tenant", "Control sessions that are open.", by_tenant("sessions_open")),
+            graph(
+                "Outcomes by tenant",
+                "Jobs that ended.",
+                {"{{tenant}} {{outcome}}": increase("krausen_tenant_jobs_total", by="tenant, outcome", only=TENANTS)},
+            ),
+            graph(
+                "Queue wait by tenant",
+                "Nine jobs in ten started sooner than this.",
+                {"{{tenant}}": f"histogram_quantile(0.9, {waits})"},
+                unit="s",
+                log=True,
+            ),
+            graph(
+                "Refusals by tenant",
+                "Jobs and sessions that a quota turned away.",
+                {"{{tenant}}": increase("krausen_tenant_refusals_total", by="tenant", only=TENANTS)},
+            ),
         ],
         "Convergence": [
             per_job("Primal residual", "How far the constraints are from being met.", "primal_residual", log=True),
@@ -158,8 +187,12 @@ def rows() -> dict[str, list[Panel]]:
             graph("Outcomes", "Jobs that ended.", {"{{outcome}}": increase("krausen_jobs_total", by="outcome")}),
             graph(
                 "Recoveries and fallbacks",
-                "Jobs that went on after losing a solver, and jobs that IPOPT had to finish.",
-                {"recoveries": increase("krausen_recoveries_total"), "fallbacks": increase("krausen_fallbacks_total")},
+                "Jobs that went on after losing a solver, jobs that IPOPT had to finish, and new leaders.",
+                {
+                    "recoveries": increase("krausen_recoveries_total"),
+                    "fallbacks": increase("krausen_fallbacks_total"),
+                    "changes of leader": increase("krausen_leader_terms_total"),
+                },
             ),
             graph(
                 "Refused calls",
@@ -194,7 +227,8 @@ def main() -> None:
         .tooltip(board.DashboardCursorSync.CROSSHAIR)
         .with_variable(dashboard.DatasourceVariable("datasource").label("Prometheus").type("prometheus"))
         .with_variable(choice("namespace", "Namespace", "krausen_queue_depth"))
-        .with_variable(choice("job_id", "Job", f"krausen_job_iterations{{{HERE}}}"))
+        .with_variable(choice("tenant", "Tenant", f"krausen_tenant_queue_depth{{{HERE}}}"))
+        .with_variable(choice("job_id", "Job", f"krausen_job_info{{{HERE}, {TENANTS}}}"))
     )
     ids = count(1)
     for title, panels in rows().items():

@@ -1,7 +1,7 @@
 """A Kubernetes API server in memory, over TLS on loopback, for tests that need no control plane.
 
 It keeps versions, generations, finalizers and the status subresource as the real one does. It validates nothing, and
-runs no controller. tests/cluster has the real thing.
+runs no controller. control_plane.py has the real thing.
 """
 
 import copy

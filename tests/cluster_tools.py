@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tools import missing
 
-_CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "krausen-test-cluster"
+_CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "krausen-test-cluster/kubernetes/bin"
 
 
 def cluster_tool(name):

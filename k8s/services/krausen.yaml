@@ -50,6 +50,8 @@ spec:
       from:
         - podSelector: {}
         - namespaceSelector: {}
+    - ports:
+        - port: results
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -97,63 +99,146 @@ metadata:
     app.kubernetes.io/instance: "krausen"
     app.kubernetes.io/version: "0.1.0"
 ---
-apiVersion: rbac.authorization.k8s.io/v1
-kind: Role
+# The coordinator reloads it, so a change of the quotas restarts nothing.
+apiVersion: v1
+kind: ConfigMap
 metadata:
-  name: krausen-operator
+  name: krausen-quotas
   namespace: "krausen"
   labels:
     app.kubernetes.io/name: krausen
-    app.kubernetes.io/component: operator
+    app.kubernetes.io/component: quotas
     app.kubernetes.io/instance: "krausen"
     app.kubernetes.io/version: "0.1.0"
+data:
+  quotas.json: "{\"default\":{},\"tenants\":{}}"
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: krausen-view-krausen
+  labels:
+    app.kubernetes.io/name: krausen
+    app.kubernetes.io/component: view
+    app.kubernetes.io/instance: "krausen"
+    app.kubernetes.io/version: "0.1.0"
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+rules:
+  - apiGroups: [krausen.dev]
+    resources: [optimalcontroljobs, fitjobs, solverpools, optimalcontroljobs/status, fitjobs/status, solverpools/status]
+    verbs: [get, list, watch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: krausen-edit-krausen
+  labels:
+    app.kubernetes.io/name: krausen
+    app.kubernetes.io/component: edit
+    app.kubernetes.io/instance: "krausen"
+    app.kubernetes.io/version: "0.1.0"
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+rules:
+  - apiGroups: [krausen.dev]
+    resources: [optimalcontroljobs, fitjobs, solverpools]
+    verbs: [create, update, patch, delete, deletecollection]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  labels:
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: krausen
+    app.kubernetes.io/name: krausen
+    app.kubernetes.io/version: 0.1.0
+  name: krausen-operator
+  namespace: krausen
 rules:
   - apiGroups: [krausen.dev]
     resources: [optimalcontroljobs, fitjobs]
-    verbs: [list, watch, patch, delete]
+    verbs: [get, list, watch, delete]
   - apiGroups: [krausen.dev]
     resources: [solverpools]
     verbs: [list, watch]
   - apiGroups: [krausen.dev]
     resources: [optimalcontroljobs/status, fitjobs/status, solverpools/status]
     verbs: [update]
+  - apiGroups: ['']
+    resources: [configmaps]
+    verbs: [get, create]
+  - apiGroups: ['']
+    resources: [events]
+    verbs: [create]
+  - apiGroups: [krausen.dev]
+    resources: [optimalcontroljobs, fitjobs]
+    verbs: [patch]
+  - apiGroups: [krausen.dev]
+    resources: [solverpools]
+    verbs: [get, patch]
   - apiGroups: [apps]
     resources: [deployments]
-    verbs: [get, list, watch, create, update]
+    verbs: [get, list, watch, create, update, delete]
   - apiGroups: ['']
     resources: [pods]
     verbs: [list, watch, patch]
   - apiGroups: ['']
+    resources: [events]
+    verbs: [list, watch]
+  - apiGroups: ['']
     resourceNames: [krausen-solver]
     resources: [podtemplates]
     verbs: [list, watch]
-  - apiGroups: ['']
-    resources: [configmaps]
-    verbs: [get]
-  - apiGroups: ['']
-    resources: [events]
-    verbs: [create]
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [create]
   - apiGroups: [coordination.k8s.io]
     resourceNames: [krausen-operator]
     resources: [leases]
-    verbs: [get, update]
+    verbs: [get, update, delete]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  labels:
+    app.kubernetes.io/component: results
+    app.kubernetes.io/instance: krausen
+    app.kubernetes.io/name: krausen
+    app.kubernetes.io/version: 0.1.0
+  name: krausen-results
+  namespace: krausen
+rules:
+  - {apiGroups: [""], resources: [services/proxy], resourceNames: ["krausen-results:results"], verbs: [get]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
-  name: krausen-operator
-  namespace: "krausen"
   labels:
-    app.kubernetes.io/name: krausen
     app.kubernetes.io/component: operator
-    app.kubernetes.io/instance: "krausen"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/instance: krausen
+    app.kubernetes.io/name: krausen
+    app.kubernetes.io/version: 0.1.0
+  name: krausen-operator
+  namespace: krausen
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: krausen-operator}
 subjects:
-  - {kind: ServiceAccount, name: krausen-operator, namespace: "krausen"}
+  - kind: ServiceAccount
+    name: krausen-operator
+    namespace: krausen
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  labels:
+    app.kubernetes.io/component: results
+    app.kubernetes.io/instance: krausen
+    app.kubernetes.io/name: krausen
+    app.kubernetes.io/version: 0.1.0
+  name: krausen-results
+  namespace: krausen
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: krausen-results}
+subjects:
+  - kind: Group
+    name: system:authenticated
 ---
 apiVersion: v1
 kind: Service
@@ -172,6 +257,24 @@ spec:
   ports:
     - {name: grpc, port: 50051, targetPort: grpc, protocol: TCP}
 ---
+# `krausen jobs fetch ocj/NAME` reaches it through the API server's proxy.
+apiVersion: v1
+kind: Service
+metadata:
+  name: krausen-results
+  namespace: "krausen"
+  labels:
+    app.kubernetes.io/name: krausen
+    app.kubernetes.io/component: results
+    app.kubernetes.io/instance: "krausen"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  selector:
+    app.kubernetes.io/name: krausen
+    app.kubernetes.io/component: operator
+  ports:
+    - {name: results, port: 9403, targetPort: results, protocol: TCP}
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -183,8 +286,8 @@ metadata:
     app.kubernetes.io/instance: "krausen"
     app.kubernetes.io/version: "0.1.0"
 spec:
-  # The store has one writer, so the old pod ends before the new one starts.
   replicas: 1
+  # The store has one writer, so the old pod ends before the new one starts.
   strategy:
     type: Recreate
   selector:
@@ -194,10 +297,10 @@ spec:
   template:
     metadata:
       labels:
-        app.kubernetes.io/name: krausen
         app.kubernetes.io/component: coordinator
-        app.kubernetes.io/instance: "krausen"
-        app.kubernetes.io/version: "0.1.0"
+        app.kubernetes.io/instance: krausen
+        app.kubernetes.io/name: krausen
+        app.kubernetes.io/version: 0.1.0
     spec:
       automountServiceAccountToken: false
       # A Service named krausen-* would otherwise become KRAUSEN_* variables, which are settings.
@@ -213,12 +316,14 @@ spec:
         - name: coordinator
           image: "krausen:0.1.0"
           imagePullPolicy: IfNotPresent
-          command: [krausen-coordinator]
+          # The operator passes these last words on.
+          terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities:
               drop: [ALL]
+          command: [krausen-coordinator]
           startupProbe:
             httpGet: {path: /livez, port: http}
             periodSeconds: 2
@@ -250,21 +355,27 @@ spec:
             - {name: KRAUSEN_RETENTION, value: "604800"}
             - {name: KRAUSEN_SESSION_LIMIT, value: "100"}
             - {name: KRAUSEN_SESSION_IDLE, value: "86400"}
+            - {name: KRAUSEN_QUOTAS_FILE, value: /etc/krausen/quotas/quotas.json}
             - name: KRAUSEN_CLIENT_TOKEN
               valueFrom:
                 secretKeyRef: {name: "krausen-tokens", key: client-token}
             - name: KRAUSEN_SOLVER_TOKEN
               valueFrom:
                 secretKeyRef: {name: "krausen-tokens", key: solver-token}
+          # Whole folders, since the kubelet does not update a file that is mounted alone.
           volumeMounts:
             - {name: store, mountPath: /var/lib/krausen}
             - {name: tmp, mountPath: /tmp}
+            - {name: quotas, mountPath: /etc/krausen/quotas, readOnly: true}
       volumes:
         - name: store
           persistentVolumeClaim:
             claimName: "krausen-store"
         - name: tmp
           emptyDir: {}
+        - name: quotas
+          configMap:
+            name: krausen-quotas
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -277,8 +388,11 @@ metadata:
     app.kubernetes.io/instance: "krausen"
     app.kubernetes.io/version: "0.1.0"
 spec:
-  # During an update two pods run, and a Lease keeps one of them waiting.
+  # A Lease keeps all but one of them waiting.
   replicas: 1
+  strategy:
+    type: RollingUpdate
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
   selector:
     matchLabels:
       app.kubernetes.io/name: krausen
@@ -286,10 +400,10 @@ spec:
   template:
     metadata:
       labels:
-        app.kubernetes.io/name: krausen
         app.kubernetes.io/component: operator
-        app.kubernetes.io/instance: "krausen"
-        app.kubernetes.io/version: "0.1.0"
+        app.kubernetes.io/instance: krausen
+        app.kubernetes.io/name: krausen
+        app.kubernetes.io/version: 0.1.0
     spec:
       serviceAccountName: krausen-operator
       # A Service named krausen-* would otherwise become KRAUSEN_* variables, which are settings.
@@ -305,12 +419,14 @@ spec:
         - name: operator
           image: "krausen:0.1.0"
           imagePullPolicy: IfNotPresent
-          command: [krausen-operator]
+          # The operator passes these last words on.
+          terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities:
               drop: [ALL]
+          command: [krausen-operator]
           startupProbe:
             httpGet: {path: /livez, port: http}
             periodSeconds: 2
@@ -326,15 +442,17 @@ spec:
             timeoutSeconds: 5
           resources:
             limits:
-              memory: 1Gi
+              memory: 2Gi
             requests:
               cpu: 50m
-              memory: 192Mi
+              memory: 256Mi
           ports:
             - {name: http, containerPort: 9401, protocol: TCP}
+            - {name: results, containerPort: 9403, protocol: TCP}
           env:
             - {name: KRAUSEN_SERVER, value: "krausen-coordinator:50051"}
             - {name: KRAUSEN_HTTP, value: "[::]:9401"}
+            - {name: KRAUSEN_RESULTS, value: "[::]:9403"}
             - {name: KRAUSEN_LOG_LEVEL, value: "info"}
             - {name: KRAUSEN_RETENTION, value: "604800"}
             - name: KRAUSEN_NAME
@@ -363,10 +481,10 @@ metadata:
 template:
   metadata:
     labels:
-      app.kubernetes.io/name: krausen
       app.kubernetes.io/component: solver
-      app.kubernetes.io/instance: "krausen"
-      app.kubernetes.io/version: "0.1.0"
+      app.kubernetes.io/instance: krausen
+      app.kubernetes.io/name: krausen
+      app.kubernetes.io/version: 0.1.0
   spec:
     automountServiceAccountToken: false
     # Longer than KRAUSEN_DRAIN_SECONDS.
@@ -384,12 +502,14 @@ template:
       - name: solver
         image: "krausen:0.1.0"
         imagePullPolicy: IfNotPresent
-        command: [krausen-solver]
+        # The operator passes these last words on.
+        terminationMessagePolicy: FallbackToLogsOnError
         securityContext:
           allowPrivilegeEscalation: false
           readOnlyRootFilesystem: true
           capabilities:
             drop: [ALL]
+        command: [krausen-solver]
         startupProbe:
           httpGet: {path: /livez, port: http}
           periodSeconds: 2
@@ -433,7 +553,6 @@ spec:
   cooldownSeconds: 300
   maxReplicas: 4
   minReplicas: 0
-  placement: {}
   resources:
     limits:
       memory: 4Gi

@@ -33,6 +33,14 @@ spec:
       name: Edit ignored
       priority: 1
       type: string
+    - jsonPath: .spec.pool
+      name: Pool
+      priority: 1
+      type: string
+    - jsonPath: .status.result.configMap
+      name: Result
+      priority: 1
+      type: string
     - jsonPath: .status.jobId
       name: Job
       priority: 1
@@ -131,6 +139,16 @@ spec:
                   pattern: ^[^=]+=.*$
                   type: string
                 type: array
+              pool:
+                description: Only solvers of this SolverPool, in the operator's namespace, may run it. By default any may.
+                maxLength: 253
+                pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                type: string
+              priority:
+                description: Of the namespace's queued jobs, those with a higher one start first. The default is 0.
+                maximum: 1000
+                minimum: -1000
+                type: integer
               problem:
                 description: 'The problem file: exactly one of text, configMapKeyRef and example.'
                 maxProperties: 1
@@ -342,7 +360,14 @@ spec:
             - problem
             - runs
             type: object
+            x-kubernetes-validations:
+            - message: at least one run must not be for validation
+              rule: self.runs.exists(run, !has(run.validation) || !run.validation)
           status:
+            default:
+              message: No operator has seen this yet. If that lasts, it is not running or does not serve this namespace.
+              phase: Pending
+              reason: AwaitingOperator
             description: What the operator has seen.
             properties:
               completionTime:
@@ -391,7 +416,7 @@ spec:
                 description: How often the job was suspended after it had been submitted.
                 type: integer
               jobId:
-                description: The coordinator's id for the job. `krausen jobs fetch ID` gets the whole fit.
+                description: The coordinator's id for the job.
                 type: string
               message:
                 description: Why it is in that phase, for a person.
@@ -470,6 +495,22 @@ spec:
               reason:
                 description: Why it is in that phase, as one word.
                 type: string
+              result:
+                description: Where the result is. `krausen jobs fetch KIND/NAME` gets all of it.
+                properties:
+                  accessKey:
+                    description: What `krausen jobs fetch` shows the operator, as proof that its user may read this job.
+                    type: string
+                  configMap:
+                    description: The ConfigMap with summary.json, and with the other files where they fit.
+                    type: string
+                  operatorNamespace:
+                    description: Where the operator runs, which hands out what the ConfigMap does not hold.
+                    type: string
+                required:
+                - operatorNamespace
+                - accessKey
+                type: object
               rms:
                 additionalProperties:
                   type: number
@@ -545,6 +586,14 @@ spec:
       type: number
     - jsonPath: .status.conditions[?(@.type=="EditIgnored")].status
       name: Edit ignored
+      priority: 1
+      type: string
+    - jsonPath: .spec.pool
+      name: Pool
+      priority: 1
+      type: string
+    - jsonPath: .status.result.configMap
+      name: Result
       priority: 1
       type: string
     - jsonPath: .status.jobId
@@ -633,6 +682,16 @@ spec:
                   pattern: ^[^=]+=.+$
                   type: string
                 type: array
+              pool:
+                description: Only solvers of this SolverPool, in the operator's namespace, may run it. By default any may.
+                maxLength: 253
+                pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                type: string
+              priority:
+                description: Of the namespace's queued jobs, those with a higher one start first. The default is 0.
+                maximum: 1000
+                minimum: -1000
+                type: integer
               problem:
                 description: 'The problem file: exactly one of text, configMapKeyRef and example.'
                 maxProperties: 1
@@ -675,6 +734,10 @@ spec:
             - problem
             type: object
           status:
+            default:
+              message: No operator has seen this yet. If that lasts, it is not running or does not serve this namespace.
+              phase: Pending
+              reason: AwaitingOperator
             description: What the operator has seen.
             properties:
               completionTime:
@@ -723,7 +786,7 @@ spec:
                 description: How often the job was suspended after it had been submitted.
                 type: integer
               jobId:
-                description: The coordinator's id for the job. `krausen jobs fetch ID` gets the trajectories.
+                description: The coordinator's id for the job.
                 type: string
               message:
                 description: Why it is in that phase, for a person.
@@ -769,6 +832,22 @@ spec:
               reason:
                 description: Why it is in that phase, as one word.
                 type: string
+              result:
+                description: Where the result is. `krausen jobs fetch KIND/NAME` gets all of it.
+                properties:
+                  accessKey:
+                    description: What `krausen jobs fetch` shows the operator, as proof that its user may read this job.
+                    type: string
+                  configMap:
+                    description: The ConfigMap with summary.json, and with the other files where they fit.
+                    type: string
+                  operatorNamespace:
+                    description: Where the operator runs, which hands out what the ConfigMap does not hold.
+                    type: string
+                required:
+                - operatorNamespace
+                - accessKey
+                type: object
               startTime:
                 description: When the operator first saw the job unsuspended.
                 format: date-time
@@ -831,6 +910,10 @@ spec:
       type: integer
     - jsonPath: .status.conditions[?(@.type=="Ready")].reason
       name: Reason
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
       type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
@@ -915,7 +998,18 @@ spec:
             required:
             - maxReplicas
             type: object
+            x-kubernetes-validations:
+            - message: minReplicas must not be above maxReplicas
+              rule: self.minReplicas <= self.maxReplicas
           status:
+            default:
+              conditions:
+              - lastTransitionTime: '1970-01-01T00:00:00Z'
+                message: No operator has seen this yet. If that lasts, it is not running or does not serve this namespace.
+                observedGeneration: 0
+                reason: AwaitingOperator
+                status: 'False'
+                type: Ready
             description: What the operator has seen.
             properties:
               conditions:

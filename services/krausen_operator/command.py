@@ -3,25 +3,31 @@
 import argparse
 import logging
 import os
+import re
 import signal
 import socket
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import structlog
 
+from krausen.rpc.serving.address import parse_address
 from krausen.rpc.serving.flags import Flags, seconds
 from krausen.rpc.serving.lifetime import lifetime
 from krausen.rpc.serving.logs import announce
 from krausen.rpc.serving.probes import new_registry, serve_probes
 from krausen.rpc.serving.tokens import refuse_open_binds
 from krausen.sdk.client import Client
-from krausen_operator.kube.client import KubeClient
+from krausen.sdk.endpoint import endpoint
+from krausen_operator.coordinator import JobTransfers
+from krausen_operator.kube.client import ALL_NAMESPACES, KubeClient
 from krausen_operator.kube.leader_election import LeaderElector
 from krausen_operator.manager import Manager
 from krausen_operator.metrics import OperatorMetrics
+from krausen_operator.results.server import ResultServer
 
-_SERVICE_ACCOUNT = "/var/run/secrets/kubernetes.io/serviceaccount"
+SERVICE_ACCOUNT = "/var/run/secrets/kubernetes.io/serviceaccount"
 # The longest that one call to the coordinator may take.
 _CALL_SECONDS = 5.0
 # The liveness probe fails when the loop has not come round for this long.
@@ -61,7 +67,9 @@ def run() -> None:
         # The manager is what retries, so that one call cannot hold up everything else.
         patience = {"timeout": _CALL_SECONDS, "connect_timeout": 0, "reconnect_timeout": 0}
         client = Client(settings.server, settings.token or "", settings.tls_ca or "", **patience)
-        elector = LeaderElector(kube, settings.name or f"{socket.gethostname()}-{os.getpid()}")
+        transfers = JobTransfers(endpoint(settings.server, settings.token or "", settings.tls_ca or ""))
+        name = settings.name or f"{socket.gethostname()}-{os.getpid()}"
+        elector = LeaderElector(kube, name)
         registry = new_registry("operator")
         metrics = OperatorMetrics(registry)
         metrics.leader.set_function(lambda: elector.held)
@@ -69,11 +77,17 @@ def run() -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, leadership.stop)
         probes = serve_probes(settings.http, registry, ready=lambda: elector.in_touch, live=leadership.is_live)
-        with client, probes as http:
-            announce(http=http)
+        results = ResultServer(kube, client, transfers).serving(settings.results) if settings.results else nullcontext()
+        manager = Manager(
+            kube, client, transfers, metrics=metrics, retention=settings.retention, namespaces=settings.namespaces or ()
+        )
+        with client, probes as http, results as results_address:
+            announce(http=http, **({"results": results_address} if results_address else {}))
             elector.start(metrics.errors.labels("lease").inc)
             try:
-                _lead(leadership, Manager(kube, client, metrics, settings.retention))
+                _lead(leadership, manager)
+                if elector.held:
+                    manager.sign_off(name)
             finally:
                 elector.release()
 
@@ -93,11 +107,21 @@ def _lead(leadership: _Leadership, manager: Manager) -> None:
 
 
 def _read_settings() -> argparse.Namespace:
-    flags = Flags("krausen-operator", "Runs one namespace's jobs and SolverPools.", http="127.0.0.1:9401")
+    flags = Flags("krausen-operator", "Runs a cluster's jobs and SolverPools.", http="127.0.0.1:9401")
     flags.add("--server", str, "127.0.0.1:50051", "HOST:PORT", "the coordinator")
     flags.token("--token", "the coordinator's client token")
     flags.add("--tls-ca", Path, None, "FILE", "the certificate of the coordinator's CA, which turns TLS on")
     flags.add("--retention", seconds(1), "604800", "SECONDS", "the coordinator's --retention")
+    flags.add("--namespaces", _namespaces, None, "A,B", "those whose jobs it runs besides its own, or * for all")
+    flags.add("--results", parse_address, None, "HOST:PORT", "where to hand out results to `krausen jobs fetch`")
     flags.add("--name", str, None, "NAME", "who holds the Lease, which no two running operators may share")
-    flags.add("--service-account", Path, _SERVICE_ACCOUNT, "FOLDER", "where the Pod's token, ca.crt and namespace are")
+    flags.add("--service-account", Path, SERVICE_ACCOUNT, "FOLDER", "where the Pod's token, ca.crt and namespace are")
     return flags.parse()
+
+
+def _namespaces(text: str) -> list[str]:
+    names = [name.strip() for name in text.split(",")]
+    for name in names:
+        if name != ALL_NAMESPACES and not re.fullmatch("[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?", name):
+            raise ValueError(f"{name!r} is not the name of a namespace")
+    return names

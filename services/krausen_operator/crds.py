@@ -1,4 +1,4 @@
-"""The CustomResourceDefinitions and the operator's RBAC rules, made from the registry of job kinds.
+"""The CustomResourceDefinitions and the RBAC rules, made from the registry of job kinds.
 
 `python -m krausen_operator.crds CHART` writes them into the chart.
 """
@@ -12,16 +12,25 @@ from typing import Any
 from ruamel.yaml import YAML
 
 from krausen.jobs.kind import ResourceNames
+from krausen.jobs.resources import GROUP, VERSION
 from krausen_operator.jobs.handler import JobHandler, PrinterColumn
 from krausen_operator.kinds.registry import HANDLERS
-from krausen_operator.permissions import RULES
-from krausen_operator.resources.common import GROUP, VERSION, ApiModel
+from krausen_operator.permissions import EDIT_RULES, RULES, TENANT_RULES, VIEW_RULES
+from krausen_operator.resources.common import ApiModel
 from krausen_operator.resources.pool import PoolSpec, PoolStatus
 
 Json = dict[str, Any]
 
 # A pool's name is the value of a label.
 _LONGEST_POOL_NAME = 63
+# The API server shows these until the operator has written a status, so none is blank while that is not running.
+_UNSEEN = {
+    "reason": "AwaitingOperator",
+    "message": "No operator has seen this yet. If that lasts, it is not running or does not serve this namespace.",
+}
+_UNSEEN_JOB = {"phase": "Pending", **_UNSEEN}
+_NEVER = {"lastTransitionTime": "1970-01-01T00:00:00Z", "observedGeneration": 0}
+_UNSEEN_POOL = {"conditions": [{"type": "Ready", "status": "False", **_UNSEEN, **_NEVER}]}
 _AGE = PrinterColumn("Age", "date", ".metadata.creationTimestamp")
 
 
@@ -29,7 +38,8 @@ def chart_files() -> dict[str, str]:
     """The text of each generated file, by its path in the chart."""
     definitions = [*map(_job_definition, HANDLERS.values()), _pool_definition()]
     files = {f"crds/{each['spec']['names']['plural']}.yaml": _text(each) for each in definitions}
-    return files | {"files/operator-rules.yaml": _text(list(RULES), flow_style=None)}
+    rules = {"operator": RULES, "tenant": TENANT_RULES, "edit": EDIT_RULES, "view": VIEW_RULES}
+    return files | {f"files/{role}-rules.yaml": _text(list(each), flow_style=None) for role, each in rules.items()}
 
 
 def _job_definition(handler: type[JobHandler]) -> Json:
@@ -39,10 +49,14 @@ def _job_definition(handler: type[JobHandler]) -> Json:
         *handler.columns,
         PrinterColumn("Objective", "number", ".status.objective"),
         PrinterColumn("Edit ignored", "string", '.status.conditions[?(@.type=="EditIgnored")].status', wide=True),
+        PrinterColumn("Pool", "string", ".spec.pool", wide=True),
+        PrinterColumn("Result", "string", ".status.result.configMap", wide=True),
         PrinterColumn("Job", "string", ".status.jobId", wide=True),
         PrinterColumn("Message", "string", ".status.message", wide=True),
     )
-    return _definition(handler.names, spec=handler.spec_type, status=handler.status_type, columns=columns)
+    return _definition(
+        handler.names, spec=handler.spec_type, status=handler.status_type, first_status=_UNSEEN_JOB, columns=columns
+    )
 
 
 def _pool_definition() -> Json:
@@ -53,11 +67,13 @@ def _pool_definition() -> Json:
         PrinterColumn("Desired", "integer", ".status.desiredReplicas"),
         PrinterColumn("Ready", "integer", ".status.readyReplicas"),
         PrinterColumn("Reason", "string", '.status.conditions[?(@.type=="Ready")].reason'),
+        PrinterColumn("Message", "string", '.status.conditions[?(@.type=="Ready")].message', wide=True),
     )
     return _definition(
         ResourceNames("SolverPool", "spool", description),
         spec=PoolSpec,
         status=PoolStatus,
+        first_status=_UNSEEN_POOL,
         columns=columns,
         metadata={"properties": {"name": {"type": "string", "maxLength": _LONGEST_POOL_NAME}}},
     )
@@ -68,6 +84,7 @@ def _definition(
     *,
     spec: type[ApiModel],
     status: type[ApiModel],
+    first_status: Json,
     columns: Sequence[PrinterColumn],
     metadata: Json | None = None,
 ) -> Json:
@@ -76,7 +93,7 @@ def _definition(
         "kind": {"type": "string"},
         "metadata": {"type": "object", **(metadata or {})},
         "spec": {"description": "What is asked for.", **_schema(spec)},
-        "status": {"description": "What the operator has seen.", **_schema(status)},
+        "status": {"description": "What the operator has seen.", "default": first_status, **_schema(status)},
     }
     version = {
         "name": VERSION,

@@ -1,5 +1,7 @@
 """The operator's Prometheus metrics. Only the leader has series for jobs and pools."""
 
+from collections.abc import Iterable, Mapping
+
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
 
@@ -10,7 +12,9 @@ class OperatorMetrics:
 
         self.leader = gauge("leader", "1 if this replica holds the Lease.")
         self.coordinator_up = gauge("coordinator_up", "1 if this replica is active and the coordinator answers it.")
-        self.jobs = gauge("jobs", "OptimalControlJobs and FitJobs, by phase.", "phase")
+        self._jobs = gauge("jobs", "OptimalControlJobs and FitJobs, by phase.", "phase")
+        self._tenant_jobs = gauge("tenant_jobs", "The same, by their namespace too.", "tenant", "phase")
+        self._counted: set[tuple[str, str]] = set()
         self.desired = gauge("pool_desired_replicas", "The solvers that a pool asks for.", "pool")
         self.ready = gauge("pool_ready_replicas", "The solvers of a pool that are ready.", "pool")
         self.submissions = Counter(
@@ -24,3 +28,13 @@ class OperatorMetrics:
         )
         for kind in ("job", "pool", "watch", "lease"):
             self.errors.labels(kind)
+
+    def count_jobs(self, counts: Mapping[tuple[str, str], int], phases: Iterable[str]) -> None:
+        """`counts` are by namespace and phase."""
+        for phase in phases:
+            self._jobs.labels(phase).set(sum(count for (_, own), count in counts.items() if own == phase))
+        for labels in self._counted - counts.keys():
+            self._tenant_jobs.remove(*labels)
+        for labels, count in counts.items():
+            self._tenant_jobs.labels(*labels).set(count)
+        self._counted = set(counts)

@@ -1,128 +1,128 @@
-"""Krausen, installed by Helm, and what a person would do with it."""
+"""Krausen, installed by Helm in a namespace of a cluster that runs Pods."""
 
 import base64
 import json
-import time
-from pathlib import Path
+import os
+import re
+import subprocess
+from contextlib import contextmanager
 
-from stack import wait_until
+from cluster_api import CHART, PATIENCE, Namespace, eventually
+from cluster_tools import cluster_tool
+from control_plane import TETHER
 
 import krausen
-from cluster.control_plane import PATIENCE
 
-ROOT = Path(__file__).parents[2]
-SAMPLES = ROOT / "k8s" / "samples"
-JOBS, FITS = "optimalcontroljobs", "fitjobs"
-QUICK = {"problem": {"example": "yeast-batch"}, "options": {"starts": 1}}
-QUICK_OBJECTIVE = 36.897218
-# It keeps one solver busy for far longer than any test, in short iterations.
-ENDLESS = {"problem": {"example": "yeast-batch"}, "options": {"starts": 10_000, "steps": 2048}}
-
-
-def eventually(condition, what):
-    def paced():
-        return condition() or time.sleep(0.05)
-
-    return wait_until(paced, what, PATIENCE)
+IMAGE = os.environ.get("KRAUSEN_TEST_IMAGE", "")
+POSTGRESQL_IMAGE = os.environ.get("KRAUSEN_TEST_POSTGRESQL_IMAGE", "")
+OWN_NODE = bool(os.environ.get("KRAUSEN_TEST_OWN_NODE"))
+# It runs for long enough to be disturbed, and its result is too large for a ConfigMap.
+LONG = {"problem": {"example": "yeast-fed-batch"}, "options": {"steps": 65536, "starts": 1}}
+LONG_OBJECTIVE = 38.33844
+RESTRICTED = {"allowPrivilegeEscalation": False, "readOnlyRootFilesystem": True, "capabilities": {"drop": ["ALL"]}}
 
 
-def holding(item):
-    """The conditions that are true, by type."""
-    return {known["type"]: known for known in item["status"]["conditions"] if known["status"] == "True"}
+def image_values():
+    repository, tag = re.fullmatch(r"(.*?)[:@](sha256:\w+|[\w.-]+)", IMAGE).groups()
+    return [f"image.repository={repository}", f"image.tag={tag}"]
 
 
-class Install:
-    def __init__(self, plane, kubelet):
-        self.plane, self.kubelet, self.tls_ca = plane, kubelet, None
+class Install(Namespace):
+    def __init__(self, namespace, *settings):
+        """`settings` hold for every upgrade. With these requests, all of it fits on two cores."""
+        super().__init__(namespace.api, namespace.kubeconfig, namespace.name)
+        small = [f"{part}.resources.requests.cpu=50m" for part in ("coordinator", "operator", "pool")]
+        self.settings = [*image_values(), *small, "pool.cooldownSeconds=1", "pool.maxReplicas=2", *settings]
+        self.tls_ca = None
 
-    def kubectl(self, *arguments, **options):
-        return self.plane.run("kubectl", *arguments, **options).stdout
+    def helm_upgrade(self, *settings, chart=CHART, wait=True):
+        flags = [f"--set={setting}" for setting in (*self.settings, *settings)]
+        done = self.run("helm", "upgrade", "--install", "krausen", chart, *flags)
+        if wait:
+            self.wait_rolled_out("coordinator")
+            self.wait_rolled_out("operator")
+        return done.stdout
 
-    def helm_upgrade(self, *settings):
-        values = ["pool.cooldownSeconds=1", "pool.maxReplicas=2", *settings]
-        chart = ("krausen", ROOT / "charts" / "krausen", "--set", ",".join(values))
-        self.plane.run("helm", "upgrade", "--install", "--create-namespace", *chart)
-        self.wait_rolled_out("coordinator")
-        self.wait_rolled_out("operator")
+    def helm_test(self):
+        """Whether it passes, and what it says."""
+        done = self.run("helm", "test", "krausen", "--logs", check=False)
+        return done.returncode == 0, done.stdout + done.stderr
 
     def wait_rolled_out(self, component):
         def done():
-            deployment = self.plane.get("deployments", f"krausen-{component}")
-            status, wanted = deployment["status"], deployment["spec"]["replicas"]
+            deployment = self.get("deployments", f"krausen-{component}")
+            status = deployment["status"]
+            wanted = deployment["spec"]["replicas"]
             counts = [status.get(key, 0) for key in ("replicas", "updatedReplicas", "readyReplicas")]
             current = status.get("observedGeneration") == deployment["metadata"]["generation"]
-            return current and counts == [wanted] * 3 and len(self.pods(component)) == wanted
+            return current and counts == [wanted] * 3 and sum(map(is_ready, pods())) == len(pods()) == wanted
+
+        def pods():
+            return self.pods(component).values()
 
         eventually(done, f"the {component} to roll out")
 
     def scale(self, component, replicas):
-        self.change("deployments", f"krausen-{component}", replicas=replicas)
+        self.kubectl("scale", f"deployment/krausen-{component}", f"--replicas={replicas}")
         self.wait_rolled_out(component)
 
     def pods(self, component):
-        found = self.plane.list("pods", labelSelector=f"app.kubernetes.io/component={component}")
+        found = self.list("pods", labelSelector=f"app.kubernetes.io/component={component}")
         return {pod["metadata"]["name"]: pod for pod in found}
 
-    def container(self, component):
-        (name,) = self.pods(component)
-        return self.kubelet.containers[name]
+    def kill(self, pod):
+        self.api.delete(self.path("pods", pod), params={"gracePeriodSeconds": 0}).raise_for_status()
 
-    def client(self):
-        token = base64.b64decode(self.plane.get("secrets", "krausen-tokens")["data"]["client-token"]).decode()
-        address = f"{self.kubelet.service_address('krausen-coordinator')}:50051"
-        return krausen.Client(address, token, self.tls_ca or "", connect_timeout=PATIENCE)
+    def metrics(self, pod, port):
+        return self.api.get(self.path("pods", f"{pod}:{port}/proxy/metrics"), timeout=3).text
 
-    def create(self, kind, name, **spec):
-        item = {"apiVersion": "krausen.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec}
-        response = self.plane.api.post(self.plane.path(f"{kind.lower()}s"), json=item)
-        assert response.is_success, response.text
-        return response.json()
+    def start_pod(self, name, command, *, image=IMAGE, user=65532, labels=None, **container):
+        container |= {"name": name, "image": image, "command": command, "securityContext": RESTRICTED}
+        container["volumeMounts"] = [{"name": "tmp", "mountPath": "/tmp"}]
+        spec = {
+            "restartPolicy": "Never",
+            "enableServiceLinks": False,
+            "terminationGracePeriodSeconds": 1,
+            "securityContext": {"runAsNonRoot": True, "runAsUser": user, "seccompProfile": {"type": "RuntimeDefault"}},
+            "containers": [container],
+            "volumes": [{"name": "tmp", "emptyDir": {}}],
+        }
+        pod = {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name, "labels": labels}, "spec": spec}
+        eventually(lambda: self.get("serviceaccounts", "default"), "the default account")
+        self.kubectl("create", "-f", "-", text=json.dumps(pod))
 
-    def submit(self, name, **spec):
-        return self.create("OptimalControlJob", name, **spec)
+    def output_of(self, pod):
+        """Once it has succeeded."""
+        eventually(lambda: self.get("pods", pod)["status"]["phase"] in ("Succeeded", "Failed"), f"{pod} to end")
+        output = self.kubectl("logs", pod)
+        assert self.get("pods", pod)["status"]["phase"] == "Succeeded", output
+        return output
 
-    def change(self, plural, name, **spec):
-        response = self.plane.patch(plural, name, {"spec": spec})
-        assert response.is_success, response.text
-
-    def delete(self, plural, name):
-        self.plane.api.delete(self.plane.path(plural, name)).raise_for_status()
-        eventually(lambda: self.plane.get(plural, name) is None, f"{name} to go")
-
-    def job(self, name, **wanted):
-        """The job, once its status is of its present spec and has these values."""
-        return self._settled(JOBS, name, lambda status: wanted.items() <= status.items(), wanted)
-
-    def fit(self, name, **wanted):
-        return self._settled(FITS, name, lambda status: wanted.items() <= status.items(), wanted)
-
-    def pool(self, name="default", reason="Ready", **wanted):
-        def fits(status):
-            return wanted.items() <= status.items() and status["conditions"][0]["reason"] == reason
-
-        return self._settled("solverpools", name, fits, (reason, wanted))
-
-    def event(self, name, reason):
-        """The object's Events with this reason, once there is one."""
-        selector = f"involvedObject.name={name},reason={reason}"
-        return eventually(lambda: self.plane.list("events", fieldSelector=selector), f"the event {reason} of {name}")
+    @contextmanager
+    def client(self, token=None):
+        """Through `kubectl port-forward`, by default as the administrator."""
+        token = token or base64.b64decode(self.get("secrets", "krausen-tokens")["data"]["client-token"]).decode()
+        command = [*TETHER, cluster_tool("kubectl"), "-n", self.name, "port-forward", "--address=127.0.0.1"]
+        with subprocess.Popen([*command, "svc/krausen-coordinator", ":50051"], stdout=subprocess.PIPE) as forward:
+            try:
+                port = re.search(rb":(\d+) ->", forward.stdout.readline())[1].decode()
+                with krausen.Client(f"localhost:{port}", token, self.tls_ca or "", connect_timeout=PATIENCE) as client:
+                    yield client
+            finally:
+                forward.kill()
 
     def submissions(self, job):
         """The coordinator's jobs for this resource."""
         with self.client() as client:
             return [known for known in client.list() if job["metadata"]["uid"] in known.request_id]
 
-    def _settled(self, plural, name, fits, wanted):
-        def settled():
-            nonlocal item
-            item = self.plane.get(plural, name)
-            status = item.get("status", {})
-            return status.get("observedGeneration") == item["metadata"]["generation"] and fits(status)
+    def describe(self):
+        """For the report of a test that has failed."""
+        logs = ("logs", "--prefix", "--tail=25", "--selector=app.kubernetes.io/name=krausen")
+        return "".join(self.kubectl(*each, check=False) for each in (("get", "pods,krausen", "-o", "wide"), logs))
 
-        item = None
-        try:
-            eventually(settled, f"{name} to have {wanted}")
-        except TimeoutError as error:
-            error.add_note(json.dumps(item.get("status"), indent=1))
-            raise
-        return item
+
+def is_ready(pod):
+    return {"type": "Ready", "status": "True"} in (
+        {key: known[key] for key in ("type", "status")} for known in pod["status"].get("conditions", ())
+    )

@@ -1,13 +1,12 @@
 import json
-import subprocess
 
 import numpy as np
 import openpyxl
 import pytest
+from cluster_api import FITS, QUICK, SAMPLES, eventually, holding
 from fitting_cases import DECAY_TEXT, TRUTH, decay, noisy
 
 import krausen
-from cluster.install import FITS, QUICK, ROOT, SAMPLES, eventually, holding
 
 
 def table(run):
@@ -42,12 +41,13 @@ def test_the_sample_gives_the_fit_of_one_process_and_no_samples_in_its_status(cl
     assert cluster.kubectl("get", "fit", "--no-headers").split()[:4] == ["wort", "Complete", "Optimal", "poor"]
     assert [event["type"] for event in cluster.event("wort", "Optimal")] == ["Warning"]
 
-    command = ["krausen", "jobs", "fetch", status["jobId"], "--json"]
-    whole = json.loads(subprocess.check_output(command, env=cluster.container("operator").environment, cwd=tmp_path))
+    assert "mu_max" in cluster.get("configmaps", "wort-result")["data"]["fitted.yaml"]
+    cluster.run("krausen", "jobs", "fetch", "fit/wort", "-n", cluster.name, "--out", tmp_path)
+    whole = json.loads((tmp_path / "fit.json").read_text())
     assert whole["runs"][0]["measurements"]["x"]["model"] == list(here.runs[0].measurements["x"].model)
 
     cluster.change(FITS, "wort", ttlSecondsAfterFinished=0)
-    eventually(lambda: cluster.plane.get(FITS, "wort") is None, "the job to expire")
+    eventually(lambda: cluster.get(FITS, "wort") is None, "the job to expire")
 
 
 def test_a_workbook_in_a_config_map_is_waited_for_and_a_refusal_is_put_right_in_place(cluster, one_solver, tmp_path):
@@ -85,16 +85,15 @@ def test_a_fit_is_suspended_resumed_and_cancelled_with_its_resource(cluster, one
     assert [(each.kind, each.state) for each in cluster.submissions(job)] == [("fit", "cancelled")] * 2
 
 
-def test_an_upgrade_that_lacks_the_definition_of_fits_still_solves(cluster, one_solver):
-    cluster.scale("operator", 0)
-    cluster.kubectl("delete", "crd", "fitjobs.krausen.dev")
-    try:
-        cluster.scale("operator", 1)
-        cluster.submit("still", **QUICK)
-        cluster.job("still", phase="Complete")
-    finally:
-        cluster.kubectl("apply", "-f", ROOT / "charts/krausen/crds/fitjobs.yaml")
-        cluster.kubectl("wait", "--for=condition=Established", "crd/fitjobs.krausen.dev")
+def test_files_that_are_slow_to_read_hold_up_no_other_job(cluster, one_solver, timed):
+    rows = "".join(f"{row / 1000},{10 - row / 20_000:.4f}\n" for row in range(60_000))
+    cluster.write_config_map("heavy", table=f"time,a\n{rows}")
+    runs = [{"files": [key("heavy", "table")], "reading": {"missing": [f"none{n}"]}} for n in range(300)]
+    cluster.create("FitJob", "heavy", **of(runs=runs))
+    cluster.fit("heavy", reason="Reading")
 
-    cluster.create("FitJob", "held", **of({"text": table(decay())}, suspend=True))
-    cluster.fit("held", phase="Suspended")
+    with timed("a solve is Complete while a fit's files are being read"):
+        cluster.submit("light", **QUICK)
+        cluster.job("light", phase="Complete")
+    assert cluster.fit("heavy")["status"]["reason"] == "Reading"
+    assert "20 s or 640 MiB" in cluster.fit("heavy", reason="InvalidProblem")["status"]["message"]

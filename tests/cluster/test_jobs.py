@@ -1,9 +1,10 @@
 import json
-import subprocess
+from pathlib import Path
 
 import pytest
+from cluster_api import ENDLESS, JOBS, QUICK, QUICK_OBJECTIVE, SAMPLES, eventually, holding
 
-from cluster.install import ENDLESS, JOBS, QUICK, QUICK_OBJECTIVE, SAMPLES, eventually, holding
+from cluster.install import IMAGE
 from krausen.problem.examples import example_text
 
 # x(1) = n + y + on at best, by pushing at full strength.
@@ -17,20 +18,13 @@ model:
 objective: {maximize: {final: x}}
 horizon: {duration: 1, steps: 4, method: euler}
 """
-BROKEN = PUSH.replace("n + y", "n + yy")
-
-
-def write_config_map(cluster, name, **data):
-    body = {"metadata": {"name": name}, "data": data}
-    if not cluster.plane.patch("configmaps", name, body).is_success:
-        cluster.plane.api.post(cluster.plane.path("configmaps"), json=body).raise_for_status()
 
 
 def from_config_map(name, key="problem"):
     return {"configMapKeyRef": {"name": name, "key": key}}
 
 
-def test_a_sample_scales_the_pool_from_zero_and_back_and_its_profile_is_fetched(cluster, tmp_path):
+def test_a_sample_scales_the_pool_from_zero_and_back_and_its_profile_is_fetched(cluster):
     cluster.change("solverpools", "default", minReplicas=0, maxReplicas=2, cooldownSeconds=1)
     eventually(lambda: not cluster.pods("solver"), "an empty pool")
 
@@ -48,26 +42,34 @@ def test_a_sample_scales_the_pool_from_zero_and_back_and_its_profile_is_fetched(
     eventually(lambda: not cluster.pods("solver"), "the solver to end")
     assert "finalizers" not in cluster.job("fed-batch")["metadata"]
 
-    # What `kubectl exec deploy/krausen-operator` runs: a command in that container's environment.
+    # Version 0.1.0 documented this way.
     command = ["krausen", "jobs", "fetch", job["status"]["jobId"], "--json"]
-    result = json.loads(subprocess.check_output(command, env=cluster.container("operator").environment, cwd=tmp_path))
+    result = json.loads(cluster.kubectl("exec", "deploy/krausen-operator", "--", *command))
     assert result["objective"] == job["status"]["objective"]
     assert len(result["controls"]["F"]) == 256
 
 
 def test_the_other_samples_reach_their_optima(cluster, one_solver):
-    cluster.kubectl("apply", *(f"--filename={SAMPLES / name}.yaml" for name in ("batch", "start-up", "plain-job")))
+    cluster.kubectl("apply", *(f"--filename={SAMPLES / name}.yaml" for name in ("batch", "start-up")))
+    plain = (SAMPLES / "plain-job.yaml").read_text().replace("krausen:0.1.0", IMAGE).replace('cpu: "1"', "cpu: 10m")
+    cluster.kubectl("apply", "-f", "-", text=plain)
 
     assert cluster.job("batch", phase="Complete")["status"]["objective"] == pytest.approx(QUICK_OBJECTIVE, rel=1e-5)
     # It has many local optima, from 42.9 to 43.1 hours.
     assert 42.8 < cluster.job("start-up", phase="Complete")["status"]["objective"] < 43.1
     cluster.kubectl("wait", "--for=condition=Complete", "job/plain", "--timeout=120s")
-    (plain,) = (container for name, container in cluster.kubelet.history.items() if name.startswith("plain-"))
-    assert json.loads(plain.log_file.read_text())["objective"] == pytest.approx(38.190831, rel=1e-5)
+    (line,) = (line for line in cluster.kubectl("logs", "job/plain").splitlines() if line.startswith("{"))
+    assert json.loads(line)["objective"] == pytest.approx(38.190831, rel=1e-5)
+
+
+def test_the_image_works_without_root_on_a_read_only_file_system(cluster):
+    script = Path(__file__).with_name("inside_image.py").read_text()
+    cluster.start_pod("proof", ["python", "-c", script])
+    assert "ok: the operator starts" in cluster.output_of("proof")
 
 
 def test_overrides_survive_yaml_1_1(cluster, one_solver):
-    write_config_map(cluster, "push", problem=PUSH)
+    cluster.write_config_map("push", problem=PUSH)
     manifest = """
         apiVersion: krausen.dev/v1alpha1
         kind: OptimalControlJob
@@ -81,61 +83,6 @@ def test_overrides_survive_yaml_1_1(cluster, one_solver):
     assert cluster.job("norway", phase="Complete")["status"]["objective"] == pytest.approx(32.1, rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("spec", "cause"),
-    [
-        ({"problem": {}}, "at least 1 properties"),
-        ({"problem": {"example": "yeast-batch", "text": PUSH}}, "spec.problem"),
-        (QUICK | {"parameters": {"false": 0.52}}, "must be of type array"),
-        (QUICK | {"parameters": ["n"]}, "should match"),
-        (QUICK | {"options": {"steps": 0}}, "greater than or equal to 1"),
-    ],
-)
-def test_the_api_server_refuses_a_malformed_job(cluster, spec, cause):
-    with pytest.raises(AssertionError, match=cause):
-        cluster.submit("malformed", **spec)
-
-
-def test_mistakes_show_their_causes_and_then_cost_no_writes(cluster, one_solver):
-    write_config_map(cluster, "broken", problem=BROKEN)
-    cases = {
-        "bad-text": ({"problem": {"text": BROKEN}}, "InvalidProblem", "spec.problem.text:"),
-        "bad-file": ({"problem": from_config_map("broken")}, "InvalidProblem", "broken/problem:"),
-        "bad-example": ({"problem": {"example": "yeast-bach"}}, "InvalidProblem", "yeast-batch"),
-        "bad-name": (QUICK | {"parameters": ["nn=1"]}, "InvalidProblem", "unknown parameter"),
-        "bad-number": (QUICK | {"parameters": ["n=half"]}, "InvalidProblem", "half"),
-        "twice": (QUICK | {"parameters": ["n=1", "n =2"]}, "InvalidProblem", "twice"),
-        "bad-option": (QUICK | {"options": {"algorithm": "newtn"}}, "InvalidProblem", "unknown algorithm"),
-        "no-map": ({"problem": from_config_map("late")}, "ConfigMapMissing", "no ConfigMap"),
-        "no-key": ({"problem": from_config_map("broken", "problme")}, "ConfigMapMissing", "has no key"),
-    }
-    for name, (spec, _, _) in cases.items():
-        cluster.submit(name, **spec)
-    for name, (_, reason, cause) in cases.items():
-        assert cause in cluster.job(name, reason=reason)["status"]["message"]
-        assert [event["type"] for event in cluster.event(name, reason)] == ["Warning"]
-    assert "yy" in cluster.kubectl("describe", "ocj", "bad-text").partition("Events:")[2]
-    assert "late" in cluster.kubectl("describe", "ocj", "no-map").partition("Events:")[2]
-
-    def calls(resource, name):
-        subjects = (call.get("objectRef", {}) for call in cluster.plane.operator_calls())
-        return sum((subject.get("resource"), subject.get("name")) == (resource, name) for subject in subjects)
-
-    eventually(lambda: calls("configmaps", "late") >= 3, "the operator to try again")
-    assert {name: calls(JOBS, name) for name in cases} == dict.fromkeys(cases, 1)
-
-    # None of them has started, so each can be put right in place.
-    cluster.change(JOBS, "bad-text", problem={"text": PUSH})
-    write_config_map(cluster, "late", problem=PUSH)
-    write_config_map(cluster, "broken", problem=PUSH)
-    for name in ("bad-text", "no-map", "bad-file"):
-        job = cluster.job(name, phase="Complete")
-        assert job["status"]["objective"] == pytest.approx(3, rel=1e-6)
-        assert set(holding(job)) == {"Submitted", "Complete", "Finished"}
-    # The pauses between tries double, so more than this would take longer than any test may wait.
-    assert calls("configmaps", "late") < 15
-
-
 def test_a_result_that_is_not_optimal_fails_the_job(cluster, one_solver):
     cluster.submit("too-far", problem={"text": PUSH + "constraints: {final: [x >= 4]}\n"}, options={"starts": 1})
 
@@ -144,7 +91,7 @@ def test_a_result_that_is_not_optimal_fails_the_job(cluster, one_solver):
 
 
 def test_a_running_job_shows_progress_reports_edits_and_is_cancelled_by_deletion(cluster, one_solver):
-    write_config_map(cluster, "long", problem=example_text("yeast-batch"))
+    cluster.write_config_map("long", problem=example_text("yeast-batch"))
     cluster.submit("long", **ENDLESS | {"problem": from_config_map("long")})
     first = eventually(lambda: cluster.job("long", phase="Running")["status"].get("progress"), "progress")
 
@@ -153,7 +100,7 @@ def test_a_running_job_shows_progress_reports_edits_and_is_cancelled_by_deletion
     assert cluster.event("long", "EditIgnored")[0]["type"] == "Warning"
     cluster.change(JOBS, "long", parameters=None, ttlSecondsAfterFinished=500)
     assert "EditIgnored" not in holding(cluster.job("long"))
-    write_config_map(cluster, "long", problem=PUSH)
+    cluster.write_config_map("long", problem=PUSH)
     edit = eventually(lambda: holding(cluster.job("long")).get("EditIgnored"), "the edit to be seen")
     assert edit["reason"] == "ConfigMapEdited"
     eventually(lambda: cluster.job("long")["status"]["progress"] != first, "more progress")
@@ -185,7 +132,7 @@ def test_deadlines_end_jobs_and_a_ttl_removes_them(cluster, one_solver):
 
     for name in ("overdue", "never-started"):
         cluster.job(name, phase="Failed", reason="DeadlineExceeded")
-    eventually(lambda: cluster.plane.get(JOBS, "fleeting") is None, "the TTL")
+    eventually(lambda: cluster.get(JOBS, "fleeting") is None, "the TTL")
     assert [known.state for known in cluster.submissions(fleeting)] == ["succeeded"]
 
 

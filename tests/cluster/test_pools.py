@@ -1,5 +1,6 @@
+from cluster_api import eventually
+
 import krausen
-from cluster.install import eventually
 
 DELETION_COST = "controller.kubernetes.io/pod-deletion-cost"
 # No node has this label, so these Pods cost no processes.
@@ -14,47 +15,43 @@ def test_pools_share_the_demand_of_sdk_jobs_and_keep_their_size_for_the_cooldown
 
     with cluster.client() as client:
         job = client.submit(krausen.load("yeast-batch"), slices=6, starts=10_000)
-        cluster.pool("extra", "Scaling", desiredReplicas=2)
-        cluster.pool("last", "Scaling", desiredReplicas=3)
+        cluster.pool("extra", "Unschedulable", desiredReplicas=2)
+        cluster.pool("last", "Unschedulable", desiredReplicas=3)
         client.cancel(job.id)
 
     cluster.pool("last", desiredReplicas=0)
-    cluster.pool("extra", "Scaling", desiredReplicas=2, replicas=2)
-    pod = cluster.plane.list("pods", labelSelector="krausen.dev/pool=extra")[0]["spec"]
+    cluster.pool("extra", "Unschedulable", desiredReplicas=2, replicas=2)
+    pod = cluster.list("pods", labelSelector="krausen.dev/pool=extra")[0]["spec"]
     assert pod["containers"][0]["resources"] == {"requests": {"cpu": "2", "memory": "1Gi"}}
     assert {"key": "spot", "operator": "Exists"} in pod["tolerations"]
     assert pod["securityContext"]["runAsNonRoot"]
 
 
-def test_busy_pods_are_marked_as_dearer_before_the_pool_shrinks(cluster, one_solver):
+def test_an_idle_pod_goes_before_a_busy_one(cluster, one_solver):
     cluster.change("solverpools", "default", minReplicas=2, maxReplicas=2)
     cluster.pool(readyReplicas=2)
     with cluster.client() as client:
         # IPOPT's iterations are slow, and it cannot be shared out.
         job = client.submit(krausen.load("yeast-batch"), algorithm="ipopt", starts=1, steps=30_000)
         (busy,) = eventually(lambda: [one.name for one in client.demand().solvers if one.busy], "a busy solver")
-        since = len(cluster.plane.operator_calls())
         cluster.change("solverpools", "default", minReplicas=0, cooldownSeconds=0)
         cluster.pool(desiredReplicas=1, replicas=1)
         cluster.change("solverpools", "default", minReplicas=1)
 
-        # Kubernetes goes by the cost from 1.22 on, so which Pod is left is not asserted.
-        writes = [call["objectRef"] for call in cluster.plane.operator_calls()[since:] if call["verb"] != "get"]
-        writes = [subject["name"] for subject in writes if subject["resource"] in ("pods", "deployments")]
-        assert writes[:2] == [busy, "krausen-solver-default"]
         assert cluster.pods("solver")[busy]["metadata"]["annotations"][DELETION_COST] == "1"
+        eventually(lambda: set(cluster.pods("solver")) == {busy}, "the idle solver to go")
         client.cancel(job.id)
-    cluster.plane.api.delete(cluster.plane.path("pods", busy), params={"gracePeriodSeconds": 0})
+    cluster.kill(busy)
 
 
 def test_drift_is_undone(cluster):
     cluster.create("SolverPool", "tended", minReplicas=1, maxReplicas=1, placement=NOWHERE)
-    cluster.pool("tended", "Scaling", replicas=1)
+    cluster.pool("tended", "Unschedulable", replicas=1)
     name = "krausen-solver-tended"
-    original = cluster.plane.get("deployments", name)
+    original = cluster.get("deployments", name)
 
     def restored():
-        now = cluster.plane.get("deployments", name)
+        now = cluster.get("deployments", name)
         kept = ("labels", "ownerReferences")
         same = now and all(now["metadata"].get(key) == original["metadata"][key] for key in kept)
         return same and now["spec"] == original["spec"]
@@ -64,26 +61,25 @@ def test_drift_is_undone(cluster):
         {"spec": {"paused": True, "template": {"spec": {"hostname": "added"}}}},
         {"metadata": {"labels": None, "ownerReferences": None}},
     ):
-        cluster.plane.patch("deployments", name, change).raise_for_status()
+        cluster.patch("deployments", name, change).raise_for_status()
         eventually(restored, f"{change} to be undone")
-    cluster.plane.api.delete(cluster.plane.path("deployments", name)).raise_for_status()
+    cluster.api.delete(cluster.path("deployments", name)).raise_for_status()
     eventually(restored, "the Deployment to be made again")
     cluster.event("tended", "DriftRepaired")
 
     cluster.kubectl("rollout", "restart", f"deployment/{name}")
     cluster.change("solverpools", "tended", cooldownSeconds=7)
-    cluster.pool("tended", "Scaling")
-    template = cluster.plane.get("deployments", name)["spec"]["template"]
+    cluster.pool("tended", "Unschedulable")
+    template = cluster.get("deployments", name)["spec"]["template"]
     assert "kubectl.kubernetes.io/restartedAt" in template["metadata"]["annotations"]
 
     cluster.delete("solverpools", "tended")
-    eventually(lambda: cluster.plane.get("deployments", name) is None, "the Deployment to follow its pool")
+    eventually(lambda: cluster.get("deployments", name) is None, "the Deployment to follow its pool")
 
 
 def test_a_pool_that_cannot_work_says_why(cluster):
     cluster.kubectl("create", "deployment", "krausen-solver-taken", "--image=other", "--replicas=0")
     cases = {
-        "upside-down": ({"minReplicas": 2}, "InvalidSpec", "above maxReplicas"),
         "greedy": ({"resources": {"requests": {"cpu": 2}, "limits": {"cpu": 1}}}, "DeploymentRefused", "cpu limit"),
         "wordy": ({"resources": {"requests": {"cpu": "lots"}}}, "DeploymentRefused", "quantities"),
         "taken": ({}, "DeploymentRefused", "not this pool's"),
@@ -95,6 +91,6 @@ def test_a_pool_that_cannot_work_says_why(cluster):
     for name, (_, reason, cause) in cases.items():
         assert cause in cluster.pool(name, reason)["status"]["conditions"][0]["message"]
         assert len(cluster.event(name, reason)) == 1
-    assert cluster.plane.get("deployments", "krausen-solver-taken")["metadata"]["generation"] == 1
+    assert cluster.get("deployments", "krausen-solver-taken")["metadata"]["generation"] == 1
     cluster.change("solverpools", "greedy", resources=None)
     cluster.pool("greedy")

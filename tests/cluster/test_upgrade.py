@@ -1,68 +1,67 @@
-"""These come last: they change the install, and look back on all that the operator did."""
+"""An install's life: from the chart of 0.1.0, through an upgrade to TLS under a running job, to its removal."""
 
 import subprocess
 
 import pytest
-from stack import http_get
+from cluster_api import ENDLESS, JOBS, QUICK, QUICK_OBJECTIVE, RELEASED_CHART, eventually
+from control_plane import make_certificate
 from tools import require_tool
 
-from cluster.control_plane import make_certificate
-from cluster.install import ENDLESS, JOBS, QUICK, QUICK_OBJECTIVE, eventually
+from cluster.install import Install
 
 
-def test_helm_upgrade_to_tls_rolls_everything_under_a_running_job(cluster, one_solver, tmp_path):
-    cluster.submit("through", **ENDLESS)
-    job = cluster.job("through", phase="Running")
-    tokens = cluster.plane.get("secrets", "krausen-tokens")["data"]
-    old_operator, old_solvers = cluster.container("operator"), set(cluster.pods("solver"))
-    certificate, key = make_certificate(tmp_path, cluster.kubelet.service_address("krausen-coordinator"))
+@pytest.fixture(scope="module")
+def aging(new_namespace):
+    install = Install(new_namespace(), "pool.minReplicas=1", "pool.maxReplicas=1")
+    install.helm_upgrade(chart=RELEASED_CHART)
+    yield install
+    print(install.describe())
+
+
+def test_an_upgrade_to_tls_rolls_everything_under_a_running_job(aging, tmp_path):
+    aging.submit("through", **ENDLESS)
+    job = aging.job("through", phase="Running")
+    tokens = aging.get("secrets", "krausen-tokens")["data"]
+    old_solvers = set(aging.pods("solver"))
+    certificate, key = make_certificate(tmp_path, "DNS:krausen-coordinator,DNS:localhost")
     files = [f"--from-file={source}" for source in (certificate, key, f"ca.crt={certificate}")]
-    cluster.kubectl("create", "secret", "generic", "tls", *files)
+    aging.kubectl("create", "secret", "generic", "tls", *files)
 
-    cluster.helm_upgrade(
-        "tls.existingSecret=tls", "pool.minReplicas=1", "pool.maxReplicas=1", "coordinator.queueLimit=1"
-    )
-    cluster.tls_ca = certificate
+    aging.settings.append("tls.existingSecret=tls")
+    aging.helm_upgrade()
+    aging.tls_ca = certificate
 
-    eventually(lambda: not old_solvers & set(cluster.pods("solver")), "the solvers to be replaced")
-    cluster.pool(replicas=1, readyReplicas=1)
-    cluster.job("through", reason="Running", jobId=job["status"]["jobId"])
-    assert len(cluster.submissions(job)) == 1
-    assert cluster.plane.get("secrets", "krausen-tokens")["data"] == tokens
-    # The two operators ran side by side, but did not lead side by side.
-    new_operator = cluster.container("operator")
-    moments = [
-        new_operator.logs("listening")[0]["timestamp"],
-        old_operator.logs("stopped leading")[-1]["timestamp"],
-        new_operator.logs("leading")[0]["timestamp"],
-    ]
-    assert moments == sorted(moments)
-
-    # The one solver is taken, so this fills the new, short queue. A job after it waits its turn.
-    cluster.submit("filler", **ENDLESS)
-    cluster.job("filler", phase="Queued")
-    cluster.submit("overflow", **QUICK)
-    cluster.job("overflow", phase="Pending", reason="QueueFull")
-    cluster.delete(JOBS, "filler")
-    assert cluster.job("overflow", phase="Complete")["status"]["objective"] == pytest.approx(QUICK_OBJECTIVE, rel=1e-5)
+    eventually(lambda: not old_solvers & set(aging.pods("solver")), "the solvers to be replaced")
+    aging.pool(replicas=1, readyReplicas=1)
+    aging.job("through", reason="Running", jobId=job["status"]["jobId"])
+    assert len(aging.submissions(job)) == 1
+    assert aging.get("secrets", "krausen-tokens")["data"] == tokens
+    aging.delete(JOBS, "through")
 
 
-def test_the_operator_serves_probes_and_clean_metrics(cluster):
-    cluster.submit("counted", suspend=True, **QUICK)
-    address = f"{cluster.container('operator').address}:9401"
-    eventually(lambda: 'jobs{phase="Suspended"} 1.0' in http_get(address, "/metrics")[1], "the job to be counted")
+def test_the_operator_serves_clean_metrics_and_no_step_failed(aging):
+    aging.submit("counted", suspend=True, **QUICK)
+    (pod,) = aging.pods("operator")
+    counted = f'tenant_jobs{{phase="Suspended",tenant="{aging.name}"}} 1.0'
+    eventually(lambda: counted in aging.metrics(pod, 9401), "the job to be counted")
 
-    assert [http_get(address, path)[0] for path in ("/livez", "/readyz")] == [200, 200]
-    text = http_get(address, "/metrics")[1]
+    text = aging.metrics(pod, 9401)
     assert {"krausen_operator_leader 1.0", "krausen_operator_coordinator_up 1.0"} <= set(text.splitlines())
-    assert 'krausen_operator_pool_desired_replicas{pool="default"}' in text
+    assert 'krausen_operator_errors_total{kind="job"} 0.0' in text
     done = subprocess.run([require_tool("promtool"), "check", "metrics"], input=text, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
 
 
-def test_the_role_was_enough_and_no_step_failed(cluster):
-    assert [
-        call["requestURI"] for call in cluster.plane.operator_calls() if call["responseStatus"]["code"] == 403
-    ] == []
-    operators = [container for name, container in cluster.kubelet.history.items() if "operator" in name]
-    assert [line for one in operators for event in ("reconcile failed", "crashed") for line in one.logs(event)] == []
+def test_an_uninstall_frees_the_lease_and_the_next_install_goes_on_with_the_store(aging, timed):
+    aging.submit("kept", **QUICK)
+    job = aging.job("kept", phase="Complete")
+    with timed("from the uninstall: the Lease is gone"):
+        aging.run("helm", "uninstall", "krausen")
+        eventually(lambda: aging.get("leases", "krausen-operator") is None, "the Lease to go")
+    eventually(lambda: not aging.list("pods"), "the Pods to go")
+    assert aging.get("leases", "krausen-operator") is None
+
+    assert "helm test" in aging.helm_upgrade()
+    aging.change(JOBS, "counted", suspend=False)
+    assert aging.job("counted", phase="Complete")["status"]["objective"] == pytest.approx(QUICK_OBJECTIVE, rel=1e-5)
+    assert len(aging.submissions(job)) == 1

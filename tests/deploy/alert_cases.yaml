@@ -98,6 +98,10 @@ tests:
       - {series: 'krausen_queue_depth{job="krausen-coordinator", namespace="bursts"}', values: 89x19 0 89x19}
       - {series: 'krausen_queue_limit{job="krausen-coordinator", namespace="bursts"}', values: 100x40}
       - {series: 'krausen_solvers_connected{job="krausen-coordinator", namespace="bursts"}', values: 4x40}
+      - {series: 'krausen_tenant_queue_depth{job="krausen-coordinator", namespace="slow", tenant="ales"}', values: 95x40}
+      - {series: 'krausen_tenant_queue_limit{job="krausen-coordinator", namespace="slow", tenant="ales"}', values: 100x40}
+      - {series: 'krausen_tenant_queue_depth{job="krausen-coordinator", namespace="slow", tenant="lab"}', values: 95x40}
+      - {series: 'krausen_tenant_queue_limit{job="krausen-coordinator", namespace="slow", tenant="lab"}', values: 999x40}
     alert_rule_test:
       - {eval_time: 29m, alertname: KrausenQueueBacklog}
       - eval_time: 35m
@@ -112,11 +116,38 @@ tests:
       - eval_time: 10m
         alertname: KrausenQueueNearlyFull
         exp_alerts:
-          - exp_labels: {severity: warning, namespace: slow}
+          - exp_labels: {severity: warning, namespace: slow, tenant: ales}
             exp_annotations:
               summary: The queue is nearly full.
               description: The queue is at 95% of its limit, beyond which jobs are refused.
               runbook: docs/runbook.md#krausenqueuenearlyfull
+
+  - name: a standby and a takeover are quiet, but not replicas without a leader, nor damage
+    interval: 1m
+    input_series:
+      - {series: 'krausen_leader{job="krausen-coordinator", namespace="a", pod="1"}', values: 1x2 0x20}
+      - {series: 'krausen_leader{job="krausen-coordinator", namespace="a", pod="2"}', values: 0x3 1x5 0x10}
+      - {series: 'krausen_damaged_payloads_total{job="krausen-coordinator", namespace="a"}', values: 0x9 1x9}
+    alert_rule_test:
+      - {eval_time: 3m, alertname: KrausenNoLeader}
+      - {eval_time: 8m, alertname: KrausenNoLeader}
+      - eval_time: 12m
+        alertname: KrausenNoLeader
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: a}
+            exp_annotations:
+              summary: No coordinator leads.
+              description: Coordinators are up, but none has led for a minute. No job can be submitted, run or fetched.
+              runbook: docs/runbook.md#krausennoleader
+      - {eval_time: 8m, alertname: KrausenStoreDamaged}
+      - eval_time: 12m
+        alertname: KrausenStoreDamaged
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: a}
+            exp_annotations:
+              summary: The store has damaged data.
+              description: In the last hour, something stored did not match its checksum.
+              runbook: docs/runbook.md#krausenstoredamaged
 
   - name: failures count when they are both several and a large share
     interval: 1m

@@ -28,7 +28,14 @@ def objects():
         yaml = YAML(typ="safe", pure=True)
         yaml.version = (1, 1)
         documents = [document for document in yaml.load_all(text) if document]
-        found = {f"{document['kind']}/{document['metadata']['name']}": document for document in documents}
+        found = {}
+        for document in documents:
+            metadata = document["metadata"]
+            # The same name may be in several tenants' namespaces.
+            abroad = (
+                f"@{metadata['namespace']}" if metadata.get("namespace", "plant") not in ("plant", "krausen") else ""
+            )
+            found[f"{document['kind']}/{metadata['name']}{abroad}"] = document
         assert len(found) == len(documents)
         return found
 
@@ -61,8 +68,25 @@ def everything():
     return {
         "image": {"repository": "localhost:5000/plant/krausen", "tag": "1.10", "pullSecrets": ["pull"]},
         "tls": {"existingSecret": "certificate"},
-        "coordinator": {"placement": placement, "storage": {"className": "fast"}, "retentionSeconds": 31_536_000},
-        "operator": {"placement": placement},
+        "podLabels": {"team": "platform", "app.kubernetes.io/component": "other"},
+        "podAnnotations": {"note": "all"},
+        "tenants": {
+            "existingSecret": "tenants",
+            "tokenReview": {"enabled": True, "namespaces": ["ales", "lagers"]},
+            "quotas": {"default": {"maxQueued": 2_000_000}, "byTenant": {"ales": {"maxRunning": 0, "weight": 0.5}}},
+        },
+        "coordinator": {
+            "placement": placement,
+            "database": {"existingSecret": "database"},
+            "retentionSeconds": 31_536_000,
+            "defaultDeadlineSeconds": 3_000_000,
+        },
+        "operator": {
+            "placement": placement,
+            "replicas": 2,
+            "namespaces": ["ales", "lagers"],
+            "podAnnotations": {"note": "own"},
+        },
         "pool": {"placement": placement, "cooldownSeconds": 1_000_000},
         "monitoring": {
             part: {"enabled": True, "labels": {"release": "watch"}}

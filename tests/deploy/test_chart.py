@@ -1,6 +1,7 @@
 """What the chart renders, with no cluster."""
 
 import base64
+import json
 import subprocess
 import tomllib
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import pytest
 from ruamel.yaml import YAML
 
-from krausen_operator.permissions import RULES
+from krausen_operator.permissions import RULES, TENANT_RULES
 
 ROOT = Path(__file__).parents[2]
 CHART = ROOT / "charts/krausen"
@@ -68,6 +69,8 @@ def test_an_image_can_be_pinned_by_digest(render):
         ({"image": {"tag": 1.10}}, "tag"),
         ({"image": {"repository": "krausen:0.1.0"}}, "repository"),
         ({"networkPolicy": {"clients": [{}]}}, "clients"),
+        ({"tenants": {"quotas": {"default": {"max_queued": 1}}}}, "max_queued"),
+        ({"operator": {"namespaces": ["*"]}}, "namespaces"),
         ({"version": "1.19.0"}, "kubeVersion"),
     ],
     ids=str,
@@ -135,7 +138,63 @@ def test_values_reach_the_pods_and_the_pool_and_large_numbers_stay_whole(render,
         assert template(rendered, each)["spec"]["imagePullSecrets"] == [{"name": "pull"}]
     pool = rendered["SolverPool/default"]["spec"]
     assert (repr(pool["cooldownSeconds"]), pool["placement"]) == ("1000000", placement)
-    assert {each["metadata"]["namespace"] for each in rendered.values()} == {"plant"}
+    assert {each["metadata"].get("namespace") for each in rendered.values()} == {"plant", "ales", "lagers", None}
+
+
+def test_labels_and_annotations_reach_every_pod_and_leave_the_selectors_alone(render, everything):
+    rendered = render(**everything)
+    for each in COMPONENTS:
+        metadata = template(rendered, each)["metadata"]
+        assert metadata["labels"].items() >= {"team": "platform", "app.kubernetes.io/component": each}.items()
+        assert metadata["annotations"] == {"note": "own" if each == "operator" else "all"}
+
+
+def test_a_cpu_limit_is_optional_and_may_be_a_fraction(render):
+    limited = render(**{part: {"resources": {"limits": {"cpu": 1.5}}} for part in ("coordinator", "operator", "pool")})
+
+    assert "cpu" not in container(render(), "coordinator")["resources"]["limits"]
+    assert container(limited, "operator")["resources"]["limits"]["cpu"] == 1.5
+    assert limited["SolverPool/default"]["spec"]["resources"]["limits"] == {"cpu": "1.5", "memory": "4Gi"}
+
+
+def test_with_a_database_two_coordinators_are_spread_guarded_and_rolled(render):
+    rendered = render(coordinator={"database": {"existingSecret": "postgres", "key": "uri"}})
+    spec = rendered["Deployment/krausen-coordinator"]["spec"]
+    (spread,) = spec["template"]["spec"]["topologySpreadConstraints"]
+    budget = rendered["PodDisruptionBudget/krausen-coordinator"]["spec"]
+
+    assert variables(rendered, "coordinator")["KRAUSEN_STORE"] == {"secretKeyRef": {"name": "postgres", "key": "uri"}}
+    assert (spec["replicas"], spec["strategy"]["rollingUpdate"]["maxUnavailable"]) == (2, 0)
+    assert spread["labelSelector"] == budget["selector"] == spec["selector"]
+    assert rendered.keys() ^ render().keys() == {
+        "PersistentVolumeClaim/krausen-store",
+        "PodDisruptionBudget/krausen-coordinator",
+    }
+
+
+def test_tenants_quotas_and_the_default_deadline_reach_the_coordinator(render, everything):
+    rendered = render(**everything)
+    settings = variables(rendered, "coordinator")
+    mounted = {mount["mountPath"] for mount in container(rendered, "coordinator")["volumeMounts"]}
+
+    assert json.loads(rendered["ConfigMap/krausen-quotas"]["data"]["quotas.json"]) == {
+        "default": {"max_queued": 2_000_000},
+        "tenants": {"ales": {"max_running": 0, "weight": 0.5}},
+    }
+    assert {str(Path(settings[f"KRAUSEN_{file}_FILE"]).parent) for file in ("QUOTAS", "TENANT_TOKENS")} <= mounted
+    assert (settings["KRAUSEN_DEFAULT_DEADLINE"], settings["KRAUSEN_TOKEN_NAMESPACES"]) == ("3000000", "ales,lagers")
+    assert "KRAUSEN_DEFAULT_DEADLINE" not in variables(render(), "coordinator")
+
+
+def test_the_operator_gets_rights_where_it_serves_and_nowhere_else(render):
+    listed = render(operator={"namespaces": ["ales", "plant"]})
+    everywhere = render(operator={"allNamespaces": True})
+    name = "krausen-operator-plant"
+
+    assert listed.keys() - render().keys() == {f"Role/{name}@ales", f"RoleBinding/{name}@ales"}
+    assert everywhere.keys() - render().keys() == {f"ClusterRole/{name}", f"ClusterRoleBinding/{name}"}
+    assert listed[f"Role/{name}@ales"]["rules"] == everywhere[f"ClusterRole/{name}"]["rules"] == list(TENANT_RULES)
+    assert [variables(each, "operator")["KRAUSEN_NAMESPACES"] for each in (listed, everywhere)] == ["ales,plant", "*"]
 
 
 def test_the_pool_and_the_policies_can_be_left_out(render):
@@ -143,8 +202,8 @@ def test_the_pool_and_the_policies_can_be_left_out(render):
     assert left_out == {"SolverPool/default", *(f"NetworkPolicy/krausen-{each}" for each in COMPONENTS)}
 
 
-def test_only_the_operator_has_rights_and_only_those_it_declares(render, everything):
-    rendered = render(**everything)
+def test_only_the_operator_has_rights_and_only_those_it_declares(render):
+    rendered = render(rbac={"aggregate": False})
 
     assert rendered["Role/krausen-operator"]["rules"] == list(RULES)
     assert not [name for name in rendered if name.startswith("Cluster")]
@@ -161,7 +220,8 @@ def test_pods_meet_the_restricted_profile_on_a_read_only_root(render, everything
     (only,) = pod["containers"]
 
     assert not pod.keys() & {"hostNetwork", "hostPID", "hostIPC", "initContainers"}
-    assert all(volume.keys() <= {"name", "emptyDir", "secret", "persistentVolumeClaim"} for volume in pod["volumes"])
+    allowed = {"name", "configMap", "emptyDir", "secret", "persistentVolumeClaim"}
+    assert all(volume.keys() <= allowed for volume in pod["volumes"])
     assert not any("hostPort" in port for port in only.get("ports", []))
     assert pod["securityContext"]["runAsNonRoot"] is True
     assert pod["securityContext"]["runAsUser"] != 0
@@ -196,7 +256,7 @@ def admitted(rendered, component):
     """The peers that may reach each port of a component's pods."""
     policy = rendered[f"NetworkPolicy/krausen-{component}"]["spec"]
     assert policy["podSelector"]["matchLabels"].items() <= template(rendered, component)["metadata"]["labels"].items()
-    return {port["port"]: rule["from"] for rule in policy["ingress"] for port in rule["ports"]}
+    return {port["port"]: rule.get("from") for rule in policy["ingress"] for port in rule["ports"]}
 
 
 def test_policies_let_in_prometheus_and_clients_and_can_be_narrowed(render):
@@ -206,7 +266,25 @@ def test_policies_let_in_prometheus_and_clients_and_can_be_narrowed(render):
 
     assert admitted(render(), "coordinator") == {"http": [neighbours, cluster], 50051: [neighbours, cluster]}
     assert admitted(narrow, "coordinator") == {"http": [neighbours, watchers], 50051: [neighbours]}
-    assert admitted(narrow, "operator") == admitted(narrow, "solver") == {"http": [neighbours, watchers]}
+    assert admitted(narrow, "solver") == {"http": [neighbours, watchers]}
+    assert admitted(narrow, "operator") == {"http": [neighbours, watchers], "results": None}
+
+
+def test_the_coordinator_may_call_only_what_it_uses(render):
+    def reached(**values):
+        policy = render(**values)["NetworkPolicy/krausen-coordinator"]["spec"]
+        assert "Egress" in policy["policyTypes"]
+        return {port["port"]: rule.get("to") for rule in policy.get("egress", ()) for port in rule["ports"]}
+
+    database = {"coordinator": {"database": {"existingSecret": "postgres"}}}
+    replicas = [{"podSelector": render()["Deployment/krausen-coordinator"]["spec"]["selector"]}]
+    subnet = [{"ipBlock": {"cidr": "192.0.2.0/24"}}]
+
+    assert reached() == {}
+    assert reached(**database) == {53: None, 5432: None, 50051: replicas}
+    assert reached(tenants={"tokenReview": {"enabled": True}}) == dict.fromkeys((53, 443, 6443, 8443))
+    narrow = reached(**database, networkPolicy={"database": {"ports": [6432], "peers": subnet}})
+    assert narrow == {53: None, 6432: subnet, 50051: replicas}
 
 
 def test_solvers_reach_only_the_coordinator_and_dns(render):

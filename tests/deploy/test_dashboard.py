@@ -29,7 +29,7 @@ TARGETS = {
     for target in panel.get("targets", [])
 }
 # What Grafana would put in.
-VARIABLES = {"$__rate_interval": "10m", "$__range": "1h", "$namespace": "plant", "$job_id": ".*"}
+VARIABLES = {"$__rate_interval": "10m", "$__range": "1h", "$namespace": "plant", "$job_id": ".*", "$tenant": "ales"}
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +58,7 @@ def prometheus(tmp_path_factory):
             session = client.open_session(TANK, starts=1)
             for solved in (1, 2):
                 session.step(solved / 2, {"V": 0.7 * solved - 0.3})
-                client.solve(krausen.load("yeast-fed-batch"), slices=16, starts=1)
+                client.solve(krausen.load("yeast-fed-batch"), slices=16, starts=1, tenant="ales")
                 with pytest.raises(KrausenError, match="no job"):
                     client.get("absent")
                 refusals = f'krausen_rpc_duration_seconds_count{{code="NOT_FOUND"}} == {solved}'
@@ -85,6 +85,7 @@ def test_the_panels_show_what_happened(prometheus):
 
     assert (values("Solvers-A"), values("Queued-A"), values("Failed-A")) == ([2], [0], [0])
     assert values("Solved-A")[0] >= 1
+    assert [labels["tenant"] for labels, _ in prometheus(TARGETS["Queue wait by tenant-A"]["expr"])] == ["ales"]
     assert values("Objective-A") == pytest.approx([38.190831] * 2, rel=1e-4)
     assert (values("Sessions-A"), values("Sessions-B"), values("Steps and missed deadlines-B")) == ([1], [0], [0])
     # The second step finds 1.1 L where about 0.7 was planned, in a tank that is to hold 2.
@@ -98,7 +99,8 @@ def test_the_variables_have_values_to_offer(prometheus):
         if variable["type"] == "query":
             series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
             offered[variable["name"]] = len({labels[label] for labels, _ in prometheus(series)})
-    assert offered == {"namespace": 1, "job_id": 2}
+    # The session is the administrator's, and the solves are a tenant's.
+    assert offered == {"namespace": 1, "tenant": 2, "job_id": 2}
 
 
 def test_the_alerts_read_series_that_exist(prometheus):

@@ -1,60 +1,122 @@
-"""The documented installs and removals, on a real API server. No pod runs here: tests/cluster does that."""
+"""The documented installs, upgrades and removals, on a real API server. No Pod runs here: tests/cluster does that."""
 
 import json
-from pathlib import Path
 
 import pytest
-from cluster.control_plane import ControlPlane
+from cluster_api import CHART, POOLS, QUICK, RELEASED_CHART, ROOT, eventually
+from control_plane import control_plane
 
-ROOT = Path(__file__).parents[2]
-CHART, K8S = ROOT / "charts/krausen", ROOT / "k8s"
+K8S = ROOT / "k8s"
 KINDS = "deployments,services,podtemplates,networkpolicies,roles,solverpools,persistentvolumeclaims,secrets"
 
 
 @pytest.fixture(scope="module")
 def plane(tmp_path_factory):
-    plane = ControlPlane(tmp_path_factory.mktemp("control-plane"), "plant")
-    try:
-        plane.start()
-        yield plane
-    finally:
-        plane.stop()
+    with control_plane(tmp_path_factory.mktemp("control-plane")) as default:
+        yield default
 
 
-def present(plane, namespace):
-    listed = plane.run("kubectl", "get", KINDS, "-n", namespace, "-l", "app.kubernetes.io/name=krausen", "-o", "json")
-    return {f"{item['kind']}/{item['metadata']['name']}": item for item in json.loads(listed.stdout)["items"]}
+def present(namespace):
+    listed = namespace.kubectl("get", KINDS, "-l", "app.kubernetes.io/name=krausen", "-o", "json")
+    return {f"{item['kind']}/{item['metadata']['name']}": item for item in json.loads(listed)["items"]}
 
 
-def test_kustomize_installs_on_an_empty_cluster_and_leaves_the_volume(plane):
-    plane.run("kubectl", "apply", "-k", K8S / "setup")
-    plane.run("kubectl", "wait", "--for=condition=Established", "--timeout=120s", "crd", "--all")
-    plane.run("kubectl", "apply", "-k", K8S / "services")
-    plane.run("kubectl", "apply", "-n", "krausen", "--dry-run=server", "-f", K8S / "samples")
-    assert present(plane, "krausen").keys() >= {"Deployment/krausen-operator", "SolverPool/default"}
-
-    plane.run("kubectl", "delete", "-k", K8S / "services")
-    assert present(plane, "krausen").keys() == {"PersistentVolumeClaim/krausen-store"}
+def kept(namespace):
+    found = present(namespace)
+    return found["Secret/krausen-tokens"]["data"], found["PersistentVolumeClaim/krausen-store"]["metadata"]["uid"]
 
 
-def test_tokens_and_the_volume_outlive_an_upgrade_a_rollback_and_a_reinstall(plane):
-    def kept():
-        found = present(plane, "plant")
-        return found["Secret/krausen-tokens"]["data"], found["PersistentVolumeClaim/krausen-store"]["metadata"]["uid"]
+def test_a_release_of_0_1_0_upgrades_with_its_values_its_patched_pool_and_its_resources(plane):
+    old = plane.sibling("old")
+    old.run("helm", "install", "krausen", RELEASED_CHART, "--set", "pool.cooldownSeconds=7,coordinator.queueLimit=9")
+    first = kept(old)
+    old.kubectl("patch", "solverpool", "default", "--type=merge", "-p", '{"spec": {"maxReplicas": 9}}')
+    job = old.submit("stored", **QUICK)
+    old.create("SolverPool", "upside-down", minReplicas=5, maxReplicas=2)
 
-    plane.run("helm", "install", "krausen", CHART, "--create-namespace")
-    first = kept()
-    plane.run("kubectl", "apply", "--server-side", "--force-conflicts", "-f", CHART / "crds")
-    plane.run("helm", "upgrade", "krausen", CHART, "--set", "logLevel=debug")
-    assert kept() == first
-    plane.run("helm", "rollback", "krausen")
-    assert kept() == first
+    old.apply_crds()
+    old.run("helm", "upgrade", "krausen", CHART, "--reuse-values")
 
-    second = plane.run("helm", "install", "second", CHART, check=False)
-    assert second.returncode != 0
+    assert kept(old) == first
+    assert old.get(POOLS, "default")["spec"].items() >= {"maxReplicas": 9, "cooldownSeconds": 7}.items()
+    assert old.get("optimalcontroljobs", "stored")["spec"] == job["spec"]
+    assert "Service/krausen-results" in present(old)
+    # One that the new rule refuses can still be put right.
+    old.change(POOLS, "upside-down", minReplicas=1)
+    old.run("helm", "rollback", "krausen", "--force-conflicts")
+    assert kept(old) == first
+
+
+def test_kustomize_installs_and_leaves_the_volume(plane):
+    namespace = plane.sibling("krausen")
+    namespace.kubectl("apply", "-k", K8S / "setup")
+    namespace.kubectl("apply", "-k", K8S / "services")
+    namespace.kubectl("apply", "--dry-run=server", "-f", K8S / "samples")
+    assert present(namespace).keys() >= {"Deployment/krausen-operator", "SolverPool/default"}
+
+    namespace.kubectl("delete", "-k", K8S / "services")
+    assert present(namespace).keys() == {"PersistentVolumeClaim/krausen-store"}
+
+
+def test_tokens_and_the_volume_outlive_a_move_to_postgresql_a_rollback_and_a_reinstall(plane, everything):
+    plant = plane.sibling("plant")
+    for tenant in everything["operator"]["namespaces"]:
+        plane.sibling(tenant)
+    plant.apply_crds()
+    plant.run("helm", "install", "krausen", CHART)
+    first = kept(plant)
+    values = {key: value for key, value in everything.items() if key != "monitoring"}
+    values["pool"] = values["pool"] | {"resources": {"limits": {"cpu": 1.5}}}
+    upgrade = plant.run("helm", "upgrade", "krausen", CHART, "-f-", text=json.dumps(values))
+    # The API server warns of a Pod template that the namespace's profile would refuse.
+    assert "PodSecurity" not in upgrade.stderr
+    assert kept(plant) == first
+    plant.run("helm", "rollback", "krausen")
+    assert kept(plant) == first
+
+    second = plant.run("helm", "install", "second", CHART, check=False)
     assert "exists and cannot be imported" in second.stderr
 
-    plane.run("helm", "uninstall", "krausen")
-    assert present(plane, "plant").keys() == {"Secret/krausen-tokens", "PersistentVolumeClaim/krausen-store"}
-    plane.run("helm", "install", "krausen", CHART)
-    assert kept() == first
+    plant.run("helm", "uninstall", "krausen")
+    assert present(plant).keys() == {"Secret/krausen-tokens", "PersistentVolumeClaim/krausen-store"}
+    plant.run("helm", "install", "krausen", CHART)
+    assert kept(plant) == first
+
+
+@pytest.fixture(scope="module")
+def bare(plane):
+    """A namespace that no operator serves."""
+    plane.apply_crds()
+    namespace = plane.sibling("bare")
+    # The API server takes a moment to start using a changed definition.
+    probe = {"apiVersion": "krausen.dev/v1alpha1", "kind": "SolverPool", "metadata": {"name": "probe"}}
+    probe["spec"] = {"minReplicas": 1, "maxReplicas": 0}
+    eventually(lambda: namespace.api.post(namespace.path(POOLS), json=probe, params={"dryRun": "All"}).is_error, "CEL")
+    return namespace
+
+
+@pytest.mark.parametrize(
+    ("kind", "spec", "cause"),
+    [
+        ("SolverPool", {"minReplicas": 5, "maxReplicas": 2}, "minReplicas must not be above maxReplicas"),
+        ("FitJob", {"problem": {"text": ""}, "runs": [{"files": [{"text": ""}], "validation": True}]}, "at least one"),
+        ("OptimalControlJob", {"problem": {}}, "at least 1 properties"),
+        ("OptimalControlJob", {"problem": {"example": "yeast-batch", "text": "a"}}, "spec.problem"),
+        ("OptimalControlJob", QUICK | {"parameters": {"false": 0.52}}, "must be of type array"),
+        ("OptimalControlJob", QUICK | {"parameters": ["n"]}, "should match"),
+        ("OptimalControlJob", QUICK | {"options": {"steps": 0}}, "greater than or equal to 1"),
+        ("OptimalControlJob", QUICK | {"priority": 1001}, "less than or equal to 1000"),
+        ("OptimalControlJob", QUICK | {"pool": "Big Ones"}, "spec.pool"),
+    ],
+)
+def test_the_api_server_refuses_what_is_malformed(bare, kind, spec, cause):
+    with pytest.raises(AssertionError, match=cause):
+        bare.create(kind, "malformed", **spec)
+
+
+def test_a_status_is_never_blank(bare):
+    bare.submit("unseen", **QUICK)
+    bare.create("SolverPool", "unseen", maxReplicas=1)
+
+    assert bare.kubectl("get", "ocj", "unseen", "--no-headers").split()[1:3] == ["Pending", "AwaitingOperator"]
+    assert "AwaitingOperator" in bare.kubectl("get", "spool", "unseen")

@@ -76,12 +76,13 @@ def test_the_kustomize_install_is_current(helm, tmp_path):
     assert made == {name: (K8S / name).read_text() for name in made}, "run `make manifests`"
 
 
-def test_the_kustomize_install_has_all_of_the_chart_but_the_tokens(kubectl, render, objects, validate):
+def test_the_kustomize_install_has_all_of_the_chart_but_the_tokens_and_its_test(kubectl, render, objects, validate):
     setup, services = (objects(run(kubectl, "kustomize", K8S / part)) for part in ("setup", "services"))
     for manifest in (setup | services).values():
         validate(manifest)
 
-    assert render().keys() - services.keys() == {"Secret/krausen-tokens", "PersistentVolumeClaim/krausen-store"}
+    wanted = {name.replace("-plant", "-krausen") for name in render() if not name.endswith("/krausen-test")}
+    assert wanted - services.keys() == {"Secret/krausen-tokens", "PersistentVolumeClaim/krausen-store"}
     assert setup.keys() == {
         "Namespace/krausen",
         "PersistentVolumeClaim/krausen-store",

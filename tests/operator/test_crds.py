@@ -16,7 +16,7 @@ FOLDER = CHART / "crds"
 
 
 def test_the_committed_definitions_and_rules_are_current():
-    committed = [*FOLDER.iterdir(), CHART / "files" / "operator-rules.yaml"]
+    committed = [*FOLDER.iterdir(), *(CHART / "files").glob("*-rules.yaml")]
     texts = {path.relative_to(CHART).as_posix(): path.read_text() for path in committed}
     assert texts == chart_files(), "run `make crds`"
 

@@ -1,14 +1,19 @@
 """A FitJob's spec, read by the real process that the operator starts."""
 
 import base64
+import os
+import signal
 from dataclasses import replace
+from functools import partial
 
 import pytest
 from fitting_cases import DECAY, DECAY_TEXT, decay, noisy
 
 import krausen
 from krausen.rpc.messages.fit import fit_request_from_message
-from krausen_operator.kinds import fit_files
+from krausen.rpc.v1.fit_pb2 import FitRequest
+from krausen_operator.confinement import confined
+from krausen_operator.kinds import fit_files, fit_reader
 from krausen_operator.kinds.fit import note_fit
 from krausen_operator.kinds.fit_schema import FitJobSpec, FitJobStatus
 
@@ -22,6 +27,10 @@ def gathered(*runs, **more):
     )
 
 
+def read(files):
+    return FitRequest.FromString(confined(partial(fit_reader.read, files)))
+
+
 def test_the_options_reach_the_reader_and_the_fit():
     export = "Zeit;Реактор;Сахар\n0;R1;10\n30;R1;7,5\n60;R1;-999\n90;R1;5\n0;R2;8\n60;R2;4\n".encode("cp1251")
     files = [{"base64": base64.b64encode(export).decode()}]
@@ -33,7 +42,7 @@ def test_the_options_reach_the_reader_and_the_fit():
         options={"estimate": ["k"], "columns": ["a=Сахар"], "sigma": ["a=5%+0.1"], "initial": ["later:a=first"]},
     )
 
-    problem, spec = fit_request_from_message(fit_files.read(given))
+    problem, spec = fit_request_from_message(read(given))
 
     assert [parameter.value for parameter in problem.parameters] == [0.25, 0.4]
     assert (spec.estimate, spec.measurements[0].relative, spec.measurements[0].absolute) == (("k",), 0.05, 0.1)
@@ -58,7 +67,21 @@ def test_the_options_reach_the_reader_and_the_fit():
 )
 def test_bad_data_are_refused_with_their_place(runs, cause):
     with pytest.raises(krausen.InputError, match=cause):
-        fit_files.read(gathered(*runs))
+        read(gathered(*runs))
+
+
+@pytest.mark.parametrize(
+    ("work", "cause"),
+    [
+        (partial(bytearray, 2**30), "more than 20 s or 640 MiB"),
+        (partial(signal.raise_signal, signal.SIGXCPU), "more than 20 s or 640 MiB"),
+        (os.abort, "ended with status -6"),
+    ],
+)
+def test_a_reader_that_runs_out_or_crashes_takes_only_itself(work, cause):
+    with pytest.raises(krausen.InputError, match=cause):
+        confined(work)
+    assert confined(os.getpid) != os.getpid()
 
 
 def test_a_status_stays_small_and_has_no_values_of_a_search_that_broke_off():

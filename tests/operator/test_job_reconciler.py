@@ -1,12 +1,20 @@
 """The manager and the job reconciler, one round at a time: an API server in memory, and a real coordinator."""
 
+import json
+import threading
+from unittest import mock
+
 import pytest
 from api_server import RefusalError
 from prometheus_client import CollectorRegistry
 from records import TANK
 from stack import Stack, wait_until
 
+import krausen
 from krausen import UnreachableError
+from krausen.sdk.endpoint import endpoint
+from krausen_operator import manager
+from krausen_operator.coordinator import JobTransfers
 from krausen_operator.jobs.reconciler import FINALIZER
 from krausen_operator.manager import Manager
 from krausen_operator.metrics import OperatorMetrics
@@ -20,7 +28,9 @@ class Operator:
         self.restart()
 
     def restart(self, retention=3600):
-        self.manager = Manager(self.kube, self.client, OperatorMetrics(CollectorRegistry()), retention)
+        transfers = JobTransfers(endpoint(self.client.address, "", ""))
+        metrics = OperatorMetrics(CollectorRegistry())
+        self.manager = Manager(self.kube, self.client, transfers, metrics=metrics, retention=retention)
 
     def apply(self, name="tank", **spec):
         kind = {"apiVersion": "krausen.dev/v1alpha1", "kind": "OptimalControlJob"}
@@ -30,7 +40,16 @@ class Operator:
         self.api.patch(JOBS, "tank", {"spec": spec})
 
     def round(self):
-        """Gives the status of the job `tank` afterwards."""
+        """Rounds, until the background has nothing more to do. Gives the status of the job `tank` afterwards."""
+        background = self.manager.background
+        while True:
+            with mock.patch.object(background, "start", wraps=background.start) as start:
+                status = self.single_round()
+            if not start.called:
+                return status
+            wait_until(lambda: background.idle)
+
+    def single_round(self):
         for informer in self.manager.informers:
             informer.sync()
         self.manager.run_round(lambda: True)
@@ -50,7 +69,8 @@ def stack(tmp_path_factory):
 
 
 @pytest.fixture
-def operator(api, kube, stack):
+def operator(api, kube, stack, monkeypatch):
+    monkeypatch.setattr(manager, "_QUIET_OUTAGE_SECONDS", 0)
     if not stack.coordinator.running:
         stack.coordinator.start()
     with stack.client() as client:
@@ -220,3 +240,75 @@ def test_a_solved_job_has_its_objective_and_no_finalizer(api, operator, stack):
     assert status["objective"] == pytest.approx(4 * 0.5**2)
     assert true_conditions(status) == {"Submitted", "Complete", "Finished"}
     assert api.get(JOBS, "tank")["metadata"]["finalizers"] == []
+    stored = api.get("configmaps", status["result"]["configMap"])
+    assert stored["metadata"]["ownerReferences"][0]["uid"] == api.get(JOBS, "tank")["metadata"]["uid"]
+    assert json.loads(stored["data"]["summary.json"])["objective"] == status["objective"]
+    assert stored["data"].keys() == {"summary.json", "schedule.csv"}
+
+    # As version 0.1.0 left it, and with a ConfigMap of the user's in the way.
+    api.patch(JOBS, "tank", {"status": {"result": None}})
+    api.patch("configmaps", "tank-result", {"metadata": {"ownerReferences": []}})
+    assert operator.round()["result"]["configMap"].startswith("tank-result-")
+
+    api.patch(JOBS, "tank", {"status": {"result": None}})
+    api.refuse_next("POST", "configmaps", 403)
+    assert operator.round()["result"].keys() == {"operatorNamespace", "accessKey"}
+    assert api.events()[-1] == ("Warning", "ResultNotStored")
+
+
+def test_a_job_has_its_namespace_as_its_tenant_and_says_that_its_pool_is_missing(operator):
+    operator.apply(pool="big", priority=7)
+    status = operator.round()
+    (job,) = operator.client.list()
+    assert (job.tenant, job.pool, job.priority) == ("brewery", "big", 7)
+    assert (status["phase"], status["reason"]) == ("Queued", "PoolMissing")
+
+
+def test_a_status_that_names_anothers_job_gets_nothing_of_it(api, operator):
+    operator.apply()
+    operator.round()
+    (own,) = operator.client.list()
+    operator.client.delete(own.id)
+    lookalike = operator.client.submit(krausen.loads(TANK), request_id=own.request_id, tenant="rivals")
+    api.patch(JOBS, "tank", {"status": {"jobId": lookalike.id}})
+    assert (operator.round()["reason"], operator.submitted()) == ("Lost", ["queued"])
+
+
+def test_a_fit_whose_files_are_slow_to_come_holds_up_no_other_job(api, operator):
+    api.create("configmaps", {"metadata": {"name": "lab"}, "data": {"run": "no table"}})
+    runs = [{"files": [{"configMapKeyRef": {"name": "lab", "key": "run"}}]}]
+    kind = {"apiVersion": "krausen.dev/v1alpha1", "kind": "FitJob", "metadata": {"name": "slow"}}
+    api.create("fitjobs", kind | {"spec": {"problem": {"text": TANK}, "runs": runs}})
+    operator.apply()
+    go_on = threading.Event()
+    with mock.patch("krausen_operator.kinds.fit_files.config_map_entry", lambda *_: go_on.wait(60) and "no table"):
+        wait_until(lambda: operator.single_round().get("phase") == "Queued")
+        assert api.get("fitjobs", "slow").get("status", {}).get("phase") in (None, "Pending")
+        go_on.set()
+        wait_until(lambda: operator.manager.background.idle)
+    operator.round()
+    assert api.get("fitjobs", "slow")["status"]["reason"] == "InvalidProblem"
+
+
+def test_a_short_outage_changes_no_status(api, operator, monkeypatch):
+    operator.apply()
+    operator.round()
+    monkeypatch.setattr(manager, "_QUIET_OUTAGE_SECONDS", 3600)
+    monkeypatch.setattr(operator.client, "list", mock.Mock(side_effect=UnreachableError("it is away.")))
+    assert operator.round()["reason"] == "Queued"
+
+
+def test_the_last_operator_says_that_it_stops_and_the_next_takes_that_back(api, operator):
+    operator.apply()
+    operator.round()
+    ready = {"conditions": [{"type": "Ready", "status": "True"}]}
+    api.create(
+        "pods", {"metadata": {"name": "a", "labels": {"app.kubernetes.io/component": "operator"}}, "status": ready}
+    )
+    operator.round()
+    operator.manager.sign_off(own_pod="b")
+    assert api.get(JOBS, "tank")["status"]["reason"] == "Queued"
+    operator.manager.sign_off(own_pod="a")
+    assert api.get(JOBS, "tank")["status"]["reason"] == "OperatorStopped"
+    operator.restart()
+    assert operator.round()["reason"] == "Queued"

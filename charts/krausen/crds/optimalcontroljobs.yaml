@@ -32,6 +32,14 @@ spec:
       name: Edit ignored
       priority: 1
       type: string
+    - jsonPath: .spec.pool
+      name: Pool
+      priority: 1
+      type: string
+    - jsonPath: .status.result.configMap
+      name: Result
+      priority: 1
+      type: string
     - jsonPath: .status.jobId
       name: Job
       priority: 1
@@ -118,6 +126,16 @@ spec:
                   pattern: ^[^=]+=.+$
                   type: string
                 type: array
+              pool:
+                description: Only solvers of this SolverPool, in the operator's namespace, may run it. By default any may.
+                maxLength: 253
+                pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                type: string
+              priority:
+                description: Of the namespace's queued jobs, those with a higher one start first. The default is 0.
+                maximum: 1000
+                minimum: -1000
+                type: integer
               problem:
                 description: 'The problem file: exactly one of text, configMapKeyRef and example.'
                 maxProperties: 1
@@ -160,6 +178,10 @@ spec:
             - problem
             type: object
           status:
+            default:
+              message: No operator has seen this yet. If that lasts, it is not running or does not serve this namespace.
+              phase: Pending
+              reason: AwaitingOperator
             description: What the operator has seen.
             properties:
               completionTime:
@@ -208,7 +230,7 @@ spec:
                 description: How often the job was suspended after it had been submitted.
                 type: integer
               jobId:
-                description: The coordinator's id for the job. `krausen jobs fetch ID` gets the trajectories.
+                description: The coordinator's id for the job.
                 type: string
               message:
                 description: Why it is in that phase, for a person.
@@ -254,6 +276,22 @@ spec:
               reason:
                 description: Why it is in that phase, as one word.
                 type: string
+              result:
+                description: Where the result is. `krausen jobs fetch KIND/NAME` gets all of it.
+                properties:
+                  accessKey:
+                    description: What `krausen jobs fetch` shows the operator, as proof that its user may read this job.
+                    type: string
+                  configMap:
+                    description: The ConfigMap with summary.json, and with the other files where they fit.
+                    type: string
+                  operatorNamespace:
+                    description: Where the operator runs, which hands out what the ConfigMap does not hold.
+                    type: string
+                required:
+                - operatorNamespace
+                - accessKey
+                type: object
               startTime:
                 description: When the operator first saw the job unsuspended.
                 format: date-time

@@ -31,6 +31,10 @@ spec:
     - jsonPath: .status.conditions[?(@.type=="Ready")].reason
       name: Reason
       type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -114,7 +118,18 @@ spec:
             required:
             - maxReplicas
             type: object
+            x-kubernetes-validations:
+            - message: minReplicas must not be above maxReplicas
+              rule: self.minReplicas <= self.maxReplicas
           status:
+            default:
+              conditions:
+              - lastTransitionTime: '1970-01-01T00:00:00Z'
+                message: No operator has seen this yet. If that lasts, it is not running or does not serve this namespace.
+                observedGeneration: 0
+                reason: AwaitingOperator
+                status: 'False'
+                type: Ready
             description: What the operator has seen.
             properties:
               conditions:

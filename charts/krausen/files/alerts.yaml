@@ -12,6 +12,15 @@ groups:
           description: Prometheus has reached no coordinator for 5 minutes. No job can be submitted, run or fetched.
           runbook: docs/runbook.md#krausencoordinatordown
 
+      - alert: KrausenNoLeader
+        expr: max by (namespace) (krausen_leader{job="krausen-coordinator"}) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No coordinator leads.
+          description: Coordinators are up, but none has led for a minute. No job can be submitted, run or fetched.
+          runbook: docs/runbook.md#krausennoleader
+
       - alert: KrausenOperatorDown
         expr: absent(up{job="krausen-operator"} == 1)
         for: 10m
@@ -65,8 +74,8 @@ groups:
 
       - alert: KrausenQueueNearlyFull
         expr: |
-          max by (namespace) (krausen_queue_depth{job="krausen-coordinator"})
-          / max by (namespace) (krausen_queue_limit{job="krausen-coordinator"}) >= 0.9
+          max by (namespace, tenant) (krausen_tenant_queue_depth{job="krausen-coordinator"})
+          / max by (namespace, tenant) (krausen_tenant_queue_limit{job="krausen-coordinator"} > 0) >= 0.9
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -82,6 +91,14 @@ groups:
           summary: The coordinator's volume is nearly full.
           description: It has {{ $value | humanize1024 }}B left. When it is full, jobs are refused and cannot end.
           runbook: docs/runbook.md#krausenstorenearlyfull
+
+      - alert: KrausenStoreDamaged
+        expr: sum by (namespace) (increase(krausen_damaged_payloads_total{job="krausen-coordinator"}[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The store has damaged data.
+          description: In the last hour, something stored did not match its checksum.
+          runbook: docs/runbook.md#krausenstoredamaged
 
       # Infeasible and cancelled jobs are the user's business. One failure in a quiet hour is no pattern.
       - alert: KrausenJobsFailing

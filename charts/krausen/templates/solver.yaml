@@ -6,15 +6,14 @@ metadata:
   {{- include "krausen.metadata" $me | nindent 2 }}
 template:
   metadata:
-    labels:
-      {{- include "krausen.labels" $me | nindent 6 }}
+    {{- include "krausen.podMetadata" $me | nindent 4 }}
   spec:
     automountServiceAccountToken: false
     # Longer than KRAUSEN_DRAIN_SECONDS.
     terminationGracePeriodSeconds: 30
     {{- include "krausen.pod" . | nindent 4 }}
     containers:
-      - {{ include "krausen.container" $me | indent 8 | trim }}
+      - {{ include "krausen.service" $me | indent 8 | trim }}
         ports:
           - {name: http, containerPort: 9402, protocol: TCP}
         env:

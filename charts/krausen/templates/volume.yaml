@@ -1,5 +1,5 @@
 {{- $storage := .Values.coordinator.storage }}
-{{- if not $storage.existingClaim }}
+{{- if not (or $storage.existingClaim (include "krausen.database" .)) }}
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:

@@ -1,5 +1,6 @@
 """The kinds of job that the services run.
 
-`kind` defines the record that describes one, `registry` finds them all, and each other module is one kind.
-docs/development.md has the recipe for a new one.
+`kind` defines the record that describes one, `registry` finds them all, and `solve` and `fit` are one kind each.
+`archive` and `resources` are how a result travels on Kubernetes.
+docs/development.md has the recipe for a new kind.
 """

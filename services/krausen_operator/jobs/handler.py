@@ -2,22 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cache, partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+from krausen.jobs.archive import ArchivedJob
 from krausen.jobs.kind import ResourceNames
 from krausen.jobs.registry import AnyKind
-from krausen.rpc.messages.jobs import Job
-from krausen.sdk.client import Client
-from krausen_operator.jobs.context import JobMemo
-from krausen_operator.jobs.input import ConfigMaps, digest, problem_text
-from krausen_operator.jobs.status import follow
-from krausen_operator.kube.client import CONFIG_MAPS, ApiResource, Json, KubeClient
-from krausen_operator.resources.common import GROUP, VERSION
+from krausen.jobs.resources import GROUP, VERSION
+from krausen_operator.jobs.input import ConfigMaps
+from krausen_operator.kube.client import ApiResource, Json
 from krausen_operator.resources.job import JobSpec, JobStatus
-
-# It takes the request id and the deadline.
-Submit = Callable[[Client, str, float | None], Job]
 
 
 class PrinterColumn(NamedTuple):
@@ -29,12 +22,27 @@ class PrinterColumn(NamedTuple):
     wide: bool = False
 
 
+class JobFiles(NamedTuple):
+    """A job's files as they are now, gathered but not read."""
+
+    digest: str
+    # Makes all the checks, and gives the kind's request as bytes. It runs under `confinement`.
+    read: Callable[[], bytes]
+
+
+class ResultDetails(NamedTuple):
+    """What a kind shows of a result, beyond the coordinator's summary."""
+
+    # For the ConfigMap, by their keys, with the most useful first.
+    files: dict[str, str]
+    # Fields of the status, by their names in Python.
+    status: dict[str, Any]
+
+
 class JobHandler(ABC):
-    """The work of one resource. A subclass names its kind: `class FitHandler(JobHandler, kind=KIND)`.
+    """The work of one resource. A subclass names its kind: `class FitHandler(JobHandler, kind=KIND)`."""
 
-    Its methods raise `InputError` and `ConfigMapMissingError`.
-    """
-
+    kind: ClassVar[AnyKind]
     names: ClassVar[ResourceNames]
     api: ClassVar[ApiResource]
     spec_type: ClassVar[type[JobSpec]]
@@ -46,6 +54,7 @@ class JobHandler(ABC):
         super().__init_subclass__()
         if kind.resource is None:
             raise TypeError(f"the job kind {kind.name} names no resource")
+        cls.kind = kind
         cls.names = kind.resource
         cls.api = ApiResource(f"{GROUP}/{VERSION}", kind.resource.plural)
 
@@ -58,19 +67,11 @@ class JobHandler(ABC):
     def reads_config_maps(self) -> bool:
         return self.spec.problem.config_map_key_ref is not None
 
-    def digest(self, kube: KubeClient) -> str:
-        """A digest of the job's files, as they are now."""
-        return digest(problem_text(config_maps_of(kube), self.spec.problem))
-
     @abstractmethod
-    def prepare(self, kube: KubeClient, memo: JobMemo) -> tuple[str, Submit]:
-        """Check the job's files. Gives their digest, and the call that submits those very files."""
+    def gather(self, config_maps: ConfigMaps) -> JobFiles:
+        """Runs in the background. Raises `InputError` and `ConfigMapMissingError`."""
 
-    def follow(self, client: Client, job: Job, *, with_progress: bool) -> None:
-        """Make the status say what the coordinator says. If that cannot be fetched, it stays as it was."""
-        follow(self.status, job, with_progress=with_progress)
-
-
-def config_maps_of(kube: KubeClient) -> ConfigMaps:
-    """Gets each ConfigMap once, so that all of a job's files come from one version of it."""
-    return cache(partial(kube.get, CONFIG_MAPS))
+    @staticmethod
+    def details(job: ArchivedJob) -> ResultDetails:
+        """Runs under `confinement`."""
+        return ResultDetails({}, {})

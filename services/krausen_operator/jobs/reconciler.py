@@ -2,23 +2,33 @@
 
 A job is submitted once, whenever the operator dies. The status records the intent first, and the request id holds the
 job's UID. So a job with an intent but no id is looked for before it is submitted, and is not submitted at all if the
-coordinator could have run and forgotten it since. A finalizer lets the deletion of a resource cancel its job.
+coordinator could have run and forgotten it since.
+
+All that may be slow is an *errand*, which the background runs. The reconciliation then ends, and a later one finds the
+outcome. A job counts as finished only once its result is stored, so whoever waits for the one finds the other.
 """
 
 import math
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
+from typing import TypeVar
 
 import structlog
 
 from krausen.base.errors import InputError
+from krausen.jobs.resources import GROUP
 from krausen.rpc.errors import JobNotFoundError, QueueFullError, ServiceError
 from krausen.rpc.messages.jobs import Job
-from krausen_operator.coordinator import CoordinatorOutage, outage_of, request_id
-from krausen_operator.jobs.context import JobMemo, ReconcileContext
+from krausen.rpc.v1.jobs_pb2 import SubmitJobRequest
+from krausen_operator.coordinator import CoordinatorOutage, outage_of, owner_of, request_id
+from krausen_operator.jobs import errands
+from krausen_operator.jobs.context import Errand, JobMemo, ReadJob, ReconcileContext, RunningErrand
 from krausen_operator.jobs.handler import JobHandler
 from krausen_operator.jobs.input import ConfigMapMissingError, spec_digest
-from krausen_operator.jobs.status import enter, facts, finished, note_end, troubled
+from krausen_operator.jobs.status import enter, facts, finished, follow, has_result, note_end, troubled
 from krausen_operator.kube.client import Json
 from krausen_operator.kube.conditions import (
     ConditionUpdate,
@@ -28,8 +38,10 @@ from krausen_operator.kube.conditions import (
     updated_conditions,
 )
 from krausen_operator.kube.events import record_event
-from krausen_operator.resources.common import GROUP
+from krausen_operator.kube.informer import Informer
 from krausen_operator.resources.job import Submission
+
+Outcome = TypeVar("Outcome")
 
 FINALIZER = f"{GROUP}/cancel"
 # Requeue delays: at the manager's next round, and only when the resource changes.
@@ -37,19 +49,30 @@ _NEXT_ROUND = 0.0
 _NEVER = math.inf
 # The least time between two writes of a job's progress, and between two readings of its ConfigMaps.
 _PROGRESS_SECONDS = 5.0
-_QUEUE_FULL_SECONDS = 5.0
+# Reading that takes longer than this shows in the status.
+_SLOW_READING_SECONDS = 3.0
+# A larger request is read again when it is next offered, since thousands of jobs may be waiting.
+_MOST_KEPT_BYTES = 64 * 2**10
 _REDO = "Delete the job and apply it again to solve the new problem."
+
+
+class _StillRunningError(Exception):
+    """An errand has no outcome yet."""
 
 
 class JobReconciler:
     """One reconciliation of one resource. The methods that return a number return the seconds until its requeue."""
 
-    def __init__(self, context: ReconcileContext, item: Json, handler: JobHandler, memo: JobMemo) -> None:
+    def __init__(
+        self, context: ReconcileContext, informer: Informer, item: Json, *, handler: JobHandler, memo: JobMemo
+    ) -> None:
         self._context = context
+        self._informer = informer
         self._item = item
         self._handler = handler
         self._memo = memo
-        self._informer = context.informers[handler.api]
+        self._namespace: str = item["metadata"]["namespace"]
+        self._kube = context.kube.within(self._namespace)
         self._spec = handler.spec
         # The status as it should be, and as the API server has it.
         self._status = handler.status
@@ -69,6 +92,12 @@ class JobReconciler:
         self._memo.held_until = time.monotonic() + requeue_after if self._refused else 0.0
         return requeue_after
 
+    def sign_off(self, reason: str, message: str) -> None:
+        """Say in the status of a job under way that nobody keeps it true from here on."""
+        if self._status.phase in ("Queued", "Running") and not self._edited:
+            enter(self._status, self._status.phase, reason, message)
+            self._write_status()
+
     def _sync(self) -> float:
         status = self._status
         if self._can_be_corrected() and self._edited:
@@ -79,15 +108,47 @@ class JobReconciler:
                 requeue_after = self._advance()
             elif self._can_be_corrected() and self._handler.reads_config_maps:
                 requeue_after = self._start()
-        except ServiceError as error:
-            self._context.outage = outage_of(error, self._context.client.address)
-            requeue_after = self._report_outage(self._context.outage)
+            elif has_result(status) and status.result is None:
+                requeue_after = self._publish_late()
+        except _StillRunningError:
+            if self._edited and status.submission is None and status.reason != "Reading":
+                # The status would pass for that of the new spec.
+                return _NEXT_ROUND
+            requeue_after = _NEXT_ROUND
+        except ServiceError:
+            if self._coordinator_answers():
+                raise
+            # The manager knows whether the outage has lasted long enough to be reported.
+            return _NEXT_ROUND
         self._write_status()
         if not finished(status):
             return requeue_after
         # There is nothing left to cancel, so the job must not hold up the deletion of its namespace.
         self._set_finalizer(wanted=False)
         return min(requeue_after, self._delete_if_expired())
+
+    def _coordinator_answers(self) -> bool:
+        """After a call has failed, this tells one job's trouble from an outage."""
+        try:
+            self._context.client.demand()
+        except ServiceError as error:
+            self._context.outage = outage_of(error, self._context.client.address)
+            return False
+        return True
+
+    def _outcome(self, errand: Errand, work: Callable[[], Outcome], subject: str = "") -> Outcome:
+        """What the errand returned or raised. Until it has, this raises `_StillRunningError`."""
+        running = self._memo.errands.get(errand)
+        if running is None or running.subject != subject:
+            if running:
+                running.future.cancel()
+            future = self._context.background.start((self._namespace, self._handler.kind.name, errand), work)
+            self._memo.errands[errand] = RunningErrand(future, subject, time.monotonic())
+            raise _StillRunningError
+        if not running.future.done():
+            raise _StillRunningError
+        outcome: Outcome = self._memo.errands.pop(errand).future.result()
+        return outcome
 
     def _can_be_corrected(self) -> bool:
         """A job that was refused has not started, so it may be put right in place."""
@@ -96,6 +157,8 @@ class JobReconciler:
     def _advance(self) -> float:
         """Follow the job if the coordinator has it, and otherwise start or suspend it."""
         status = self._status
+        if "submit" in self._memo.errands:
+            return self._attempt(self._collect_submission)
         if status.submission:
             if self._context.outage:
                 return self._report_outage(self._context.outage)
@@ -116,11 +179,13 @@ class JobReconciler:
         if job := self._context.unfinished.get(self._request_id()):
             return job
         if not self._status.job_id:
-            return next((job for job in client.list() if job.request_id == self._request_id()), None)
+            return next((job for job in client.list() if job.request_id == self._request_id() and owner_of(job)), None)
         try:
-            return client.get(self._status.job_id)
+            job = client.get(self._status.job_id)
         except JobNotFoundError:
             return None
+        # Whoever may write a status could name another tenant's job in it.
+        return job if (owner := owner_of(job)) and owner.namespace == self._namespace else None
 
     def _follow(self, job: Job) -> float:
         if self._spec.suspend and not job.done:
@@ -129,14 +194,43 @@ class JobReconciler:
             self._status.interruptions = (self._status.interruptions or 0) + 1
             self._suspend()
             return _NEVER
+        if job.last_crash != self._memo.crash:
+            self._memo.crash = job.last_crash
+            if job.last_crash:
+                reason = "OutOfMemory" if "memory" in job.last_crash else "WorkerCrashed"
+                self._record_event(reason, f"The job lost {job.last_crash}.", warning=True)
+        self._status.job_id = job.id
+        if job.summary:
+            return self._finish(job)
         progress_due = time.monotonic() >= self._memo.next_progress
         if progress_due:
             self._memo.next_progress = time.monotonic() + _PROGRESS_SECONDS
-        self._handler.follow(self._context.client, job, with_progress=progress_due)
+        follow(self._status, job, self._context.shortage(job), with_progress=progress_due)
         return _NEXT_ROUND
+
+    def _finish(self, job: Job) -> float:
+        """If the result turns out to be deleted or damaged, this fails, and at the next try the job says so."""
+        changes = self._outcome(
+            "publish", partial(errands.publish, self._context, self._item, type(self._handler), job)
+        )
+        follow(self._status, job, None, with_progress=True)
+        for name, value in changes.items():
+            setattr(self._status, name, value)
+        return _NEVER
+
+    def _publish_late(self) -> float:
+        """For a job that finished under version 0.1.0, which stored no results."""
+        ended = self._status.completion_time
+        if ended is None or seconds_since(ended, self._now) >= self._context.retention:
+            return _NEVER
+        if self._context.outage or ((running := self._memo.errands.get("publish")) and not running.future.done()):
+            return _NEXT_ROUND
+        job = self._find()
+        return self._finish(job) if job and job.summary else _NEVER
 
     def _suspend(self) -> None:
         status = self._status
+        self._memo.cancel_errands()
         status.job_id = status.submission = status.progress = status.start_time = None
         enter(status, "Suspended", "Suspended", "The job starts when spec.suspend is false.")
 
@@ -144,57 +238,96 @@ class JobReconciler:
         """Submit the job, or put into its status why that cannot be done."""
         status = self._status
         status.start_time = status.start_time or timestamp(self._now)
-        seconds_left = (self._spec.active_deadline_seconds or math.inf) - seconds_since(status.start_time, self._now)
-        if seconds_left <= 0:
-            if not finished(status):
-                cause = f"The deadline passed before the job could be submitted. {status.message or ''}"
-                enter(status, "Failed", "DeadlineExceeded", cause.strip())
-            return _NEVER
+        if self._seconds_left() > 0:
+            return self._attempt(self._submit)
+        if not finished(status):
+            cause = f"The deadline passed before the job could be submitted. {status.message or ''}"
+            enter(status, "Failed", "DeadlineExceeded", cause.strip())
+        return _NEVER
+
+    def _seconds_left(self) -> float:
+        elapsed = seconds_since(self._status.start_time, self._now) if self._status.start_time else 0.0
+        return (self._spec.active_deadline_seconds or math.inf) - elapsed
+
+    def _attempt(self, step: Callable[[], float]) -> float:
+        """Take a step towards submission. If it fails, the status says why, and the job is held back for a while."""
+        status = self._status
         try:
-            return self._submit(seconds_left)
+            return step()
         except ConfigMapMissingError as error:
             enter(status, "Pending", "ConfigMapMissing", str(error))
         except InputError as error:
             status.submission = None
             enter(status, "Failed", "InvalidProblem", str(error))
-        except QueueFullError:
+        except QueueFullError as error:
             status.submission = None
-            enter(status, "Pending", "QueueFull", "The coordinator's queue is full. The operator keeps trying.")
+            enter(status, "Pending", "QueueFull", f"The job was not accepted: {error} The operator keeps trying.")
         except ServiceError as error:
-            # If this fails too, it is an outage and no trouble of this job's.
-            self._context.client.demand()
+            if not self._coordinator_answers():
+                return _NEXT_ROUND
             # The intent stays in the status, since the coordinator may have taken the job after all.
             enter(status, "Pending", "SubmitFailed", f"The job was not accepted: {error} The operator keeps trying.")
             self._context.metrics.errors.labels("job").inc()
-        return min(seconds_left, self._memo.backoff.next_delay())
+        self._refused = not finished(status)
+        return max(_NEXT_ROUND, min(self._seconds_left(), self._memo.backoff.next_delay()))
 
-    def _submit(self, seconds_left: float) -> float:
+    def _submit(self) -> float:
         context = self._context
         status = self._status
         # What is known to be sound is not read again at every round of an outage.
         if context.outage and status.reason == context.outage.reason and not self._edited:
-            return _NEXT_ROUND
-        digest, submit = self._handler.prepare(context.kube, self._memo)
+            return self._report_outage(context.outage)
+        read = self._read()
         if context.outage:
             enter(status, "Pending", context.outage.reason, context.outage.message)
             return _NEXT_ROUND
-        if time.monotonic() < context.queue_full_until:
-            raise QueueFullError("it was full a moment ago.")
-        self._record_intent(digest)
+        errands.check_queue(context, self._namespace)
+        self._record_intent(read.text_digest)
+        self._outcome("submit", partial(errands.submit, context, self._request(read)))
+        return _NEXT_ROUND
+
+    def _read(self) -> ReadJob:
+        memo = self._memo
         try:
-            job = submit(context.client, self._request_id(), seconds_left if seconds_left < math.inf else None)
-        except (InputError, ServiceError) as error:
-            self._refused = True
-            if isinstance(error, QueueFullError):
-                context.queue_full_until = time.monotonic() + _QUEUE_FULL_SECONDS
+            read = self._outcome(
+                "read", partial(errands.read, self._kube, self._handler, memo.read), spec_digest(self._spec)
+            )
+        except _StillRunningError:
+            if self._edited and time.monotonic() - memo.errands["read"].began > _SLOW_READING_SECONDS:
+                enter(self._status, "Pending", "Reading", "The job's files are being read, or wait for their turn.")
             raise
-        context.metrics.submissions.inc()
+        memo.read = read if len(read.request) <= _MOST_KEPT_BYTES else None
+        if read.fault:
+            raise InputError(read.fault)
+        return read
+
+    def _request(self, read: ReadJob) -> SubmitJobRequest:
+        request = SubmitJobRequest(
+            request_id=self._request_id(),
+            tenant=self._namespace,
+            priority=self._spec.priority or 0,
+            pool=self._spec.pool or "",
+        )
+        getattr(request, self._handler.kind.name).MergeFromString(read.request)
+        if (seconds_left := self._seconds_left()) < math.inf:
+            request.deadline.FromNanoseconds(max(1, round(seconds_left * 1e9)))
+        return request
+
+    def _collect_submission(self) -> float:
+        if not self._memo.errands["submit"].future.done():
+            raise _StillRunningError
+        job: Job = self._memo.errands.pop("submit").future.result()
+        self._memo.read = None
+        self._context.metrics.submissions.inc()
         structlog.contextvars.bind_contextvars(job_id=job.id)
-        return self._follow(job)
+        # The manager's list may be from before the submission, or from after the job's start.
+        return self._follow(self._context.unfinished.get(job.request_id, job))
 
     def _record_intent(self, text_digest: str) -> None:
         status = self._status
-        self._set_finalizer(wanted=True)
+        # The manager cancels the job of a deleted resource in any case. In another namespace the operator's rights may
+        # be deleted before the job is, and a finalizer would then keep that namespace for ever.
+        self._set_finalizer(wanted=self._namespace == self._context.kube.namespace)
         status.submission = Submission(
             time=timestamp(self._now), spec_digest=spec_digest(self._spec), text_digest=text_digest
         )
@@ -205,7 +338,8 @@ class JobReconciler:
 
     def _report_outage(self, outage: CoordinatorOutage) -> float:
         # The phase stays: a job that was running may well still be.
-        enter(self._status, self._status.phase or "Pending", outage.reason, outage.message)
+        if not finished(self._status):
+            enter(self._status, self._status.phase or "Pending", outage.reason, outage.message)
         return _NEXT_ROUND
 
     def _ignored_edit(self) -> ConditionUpdate | None:
@@ -217,20 +351,20 @@ class JobReconciler:
             message = f"The spec was edited after the job was submitted, and the job goes by the old one. {_REDO}"
             return ConditionUpdate("EditIgnored", True, "SpecEdited", message)
         may_change = self._handler.reads_config_maps and not finished(self._stored)
+        known = find_condition(self._stored.conditions, "EditIgnored")
+        changed = known is not None and known.reason == "ConfigMapEdited"
         if may_change and time.monotonic() >= self._memo.next_reading:
-            changed = self._text_changed(submission)
-        else:
-            known = find_condition(self._stored.conditions, "EditIgnored")
-            changed = known is not None and known.reason == "ConfigMapEdited"
+            with suppress(_StillRunningError):
+                changed = self._text_changed(submission)
         message = f"The ConfigMap was changed after the job was submitted, and the job goes by the old text. {_REDO}"
         return ConditionUpdate("EditIgnored", True, "ConfigMapEdited", message) if changed else None
 
     def _text_changed(self, submission: Submission) -> bool:
+        changed = self._outcome(
+            "compare", partial(errands.has_changed, self._kube, self._handler, submission.text_digest)
+        )
         self._memo.next_reading = time.monotonic() + max(_PROGRESS_SECONDS, self._memo.backoff.next_delay())
-        try:
-            return self._handler.digest(self._context.kube) != submission.text_digest
-        except (ConfigMapMissingError, InputError):
-            return False
+        return changed
 
     def _write_status(self) -> None:
         """Write the status if it has changed, with an Event for each change that a person should hear of."""
@@ -243,7 +377,7 @@ class JobReconciler:
         status.conditions = updated_conditions(facts(status, edit), before.conditions, generation, self._now)
         if status == before:
             return
-        written = self._context.kube.replace_status(self._handler.api, self._item, status.wire())
+        written = self._kube.replace_status(self._handler.api, self._item, status.wire())
         self._item = self._informer.observe_write(written)
         self._stored = status.model_copy(deep=True)
         if status.job_id and not before.job_id:
@@ -262,7 +396,7 @@ class JobReconciler:
         seconds_left = ttl - seconds_since(ended, self._now)
         if seconds_left > 0:
             return seconds_left
-        self._context.kube.delete(self._handler.api, self._item)
+        self._kube.delete(self._handler.api, self._item)
         return _NEVER
 
     def _finalize(self) -> None:
@@ -271,6 +405,7 @@ class JobReconciler:
         It never waits for the coordinator: the manager cancels a job without a resource when that is back.
         """
         context = self._context
+        self._memo.cancel_errands()
         if FINALIZER not in self._item["metadata"].get("finalizers", ()):
             return
         job = context.unfinished.get(self._request_id())
@@ -295,11 +430,11 @@ class JobReconciler:
             return
         others = [name for name in present if name != FINALIZER]
         finalizers = [*others, FINALIZER] if wanted else others
-        patched = self._context.kube.patch_metadata(self._handler.api, self._item, finalizers=finalizers)
+        patched = self._kube.patch_metadata(self._handler.api, self._item, finalizers=finalizers)
         self._item = self._informer.observe_write(patched)
 
     def _request_id(self) -> str:
-        return request_id(self._context.kube.namespace, self._item["metadata"]["uid"], self._status.interruptions)
+        return request_id(self._namespace, self._item["metadata"]["uid"], self._status.interruptions)
 
     def _record_event(self, reason: str, message: str, *, warning: bool = False) -> None:
-        record_event(self._context.kube, self._item, reason, message, warning=warning)
+        record_event(self._kube, self._item, reason, message, warning=warning)

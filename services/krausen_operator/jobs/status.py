@@ -14,11 +14,16 @@ _RESULTS = {
     "cancelled": "Cancelled",
 }
 _FAILURES = {"bad_input": "InvalidProblem", "crashes": "SolversCrashed"}
-_ROUTINE = ("Queued", "Running", "Suspended", "Submitting", "Optimal")
+_OVERDUE = "The job did not finish within activeDeadlineSeconds, or else the coordinator's default deadline."
+_ROUTINE = ("Queued", "Running", "Suspended", "Reading", "Submitting", "Optimal")
 
 
 def finished(status: JobStatus) -> bool:
     return status.phase in ("Complete", "Failed")
+
+
+def has_result(status: JobStatus) -> bool:
+    return status.reason in ("Optimal", "Infeasible", "NotConverged")
 
 
 def troubled(status: JobStatus) -> bool:
@@ -32,8 +37,8 @@ def enter(status: JobStatus, phase: Phase, reason: str, message: str) -> None:
     status.message = shortened(message)
 
 
-def follow(status: JobStatus, job: Job, *, with_progress: bool) -> None:
-    """Make the status say what the coordinator says."""
+def follow(status: JobStatus, job: Job, shortage: tuple[str, str] | None, *, with_progress: bool) -> None:
+    """Make the status say what the coordinator says. `shortage` is why no solver can take the job, if none can."""
     status.job_id = job.id
     if job.summary:
         phase: Phase = "Complete" if job.summary.status == "optimal" else "Failed"
@@ -41,15 +46,20 @@ def follow(status: JobStatus, job: Job, *, with_progress: bool) -> None:
         status.objective = _finite(job.summary.objective)
     elif job.failure and job.failure.cause == "deadline":
         # The coordinator's message would name only the time that was left at submission.
-        enter(status, "Failed", "DeadlineExceeded", "The job did not finish within activeDeadlineSeconds.")
+        enter(status, "Failed", "DeadlineExceeded", _OVERDUE)
     elif job.failure:
         enter(status, "Failed", _FAILURES.get(job.failure.cause, "InternalError"), job.failure.message)
     elif job.state == "cancelled":
         enter(status, "Failed", "Cancelled", "A client of the coordinator cancelled the job.")
+    elif shortage:
+        # The coordinator calls a job running from its start to its end, also while it has lost its solvers.
+        enter(status, "Queued", *shortage)
     elif job.state == "running":
         enter(status, "Running", "Running", "Solvers are working on the job.")
     else:
-        enter(status, "Queued", "Queued", "The job waits for a solver. If that lasts, see `kubectl get solverpools`.")
+        enter(
+            status, "Queued", "Queued", "The job waits for a solver. If that lasts, see its quota and the SolverPools."
+        )
     if job.end_time:
         status.completion_time = timestamp(job.end_time)
     if job.latest and (with_progress or job.done or status.progress is None):

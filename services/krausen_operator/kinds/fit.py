@@ -2,20 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import islice
 
-from krausen.base.errors import InputError
+from krausen.estimate.fitting.fitted_file import fitted_text
 from krausen.estimate.fitting.result import Fit
+from krausen.jobs.archive import ArchivedJob
 from krausen.jobs.fit import KIND
-from krausen.rpc.messages.fit import fit_request_from_message
-from krausen.rpc.messages.jobs import Job
-from krausen.sdk.client import Client
-from krausen_operator.jobs.context import JobMemo
-from krausen_operator.jobs.handler import JobHandler, PrinterColumn, Submit, config_maps_of
-from krausen_operator.jobs.input import spec_digest
-from krausen_operator.kinds import fit_files
+from krausen.rpc.messages.fit import fit_from_message
+from krausen_operator.jobs.handler import JobFiles, JobHandler, PrinterColumn, ResultDetails
+from krausen_operator.jobs.input import ConfigMaps
+from krausen_operator.kinds import fit_files, fit_reader
 from krausen_operator.kinds.fit_schema import FitJobSpec, FitJobStatus, FittedValue
-from krausen_operator.kube.client import KubeClient
 from krausen_operator.kube.conditions import shortened
 
 # A status is stored and sent to every watcher, so it stays small.
@@ -35,35 +33,17 @@ class FitHandler(JobHandler, kind=KIND):
         files = (file for run in self.spec.runs for file in run.files)
         return super().reads_config_maps or any(file.config_map_key_ref for file in files)
 
-    def digest(self, kube: KubeClient) -> str:
-        return fit_files.gather(config_maps_of(kube), self.spec).digest
+    def gather(self, config_maps: ConfigMaps) -> JobFiles:
+        files = fit_files.gather(config_maps, self.spec)
+        return JobFiles(files.digest, partial(fit_reader.read, files))
 
-    def prepare(self, kube: KubeClient, memo: JobMemo) -> tuple[str, Submit]:
-        """Reading takes a second or more, so a job that waits or is refused is not read again until it changes."""
-        files = fit_files.gather(config_maps_of(kube), self.spec)
-        request = None
-        checked = spec_digest(self.spec) + files.digest
-        if memo.checked != checked:
-            try:
-                request = fit_files.read(files)
-                memo.fault = None
-            except InputError as error:
-                memo.fault = str(error)
-            memo.checked = checked
-        if memo.fault:
-            raise InputError(memo.fault)
-
-        def submit(client: Client, request_id: str, deadline: float | None) -> Job:
-            problem, spec = fit_request_from_message(request or fit_files.read(files))
-            return client.submit_fit(problem, spec, request_id=request_id, deadline=deadline)
-
-        return files.digest, submit
-
-    def follow(self, client: Client, job: Job, *, with_progress: bool) -> None:
-        fit = client.fit_result(job.id) if job.summary else None
-        super().follow(client, job, with_progress=with_progress)
-        if fit:
-            note_fit(self.status, fit)
+    @staticmethod
+    def details(job: ArchivedJob) -> ResultDetails:
+        fit = fit_from_message(job.result)
+        status = FitJobStatus()
+        note_fit(status, fit)
+        files = {"fitted.yaml": fitted_text(job.problem, fit)} if fit.status == "optimal" else {}
+        return ResultDetails(files, {name: getattr(status, name) for name in status.model_fields_set})
 
 
 HANDLER = FitHandler

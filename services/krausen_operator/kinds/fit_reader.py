@@ -1,12 +1,7 @@
-"""The process that reads the files of a FitJob, under limits, so that no file can exhaust the operator.
+"""Reads the files of a FitJob, with all the checks of `krausen fit`. It runs under `confinement`."""
 
-It runs in the folder that holds the files, and its standard input is a `ReadRequest`.
-Its standard output is a FitRequest, or, with the status `REFUSED`, the reason why there is none.
-"""
-
-import resource
-import sys
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from krausen.base.errors import InputError
@@ -21,39 +16,30 @@ from krausen.problem.overrides import with_parameters
 from krausen.problem.reader import loads
 from krausen.rpc.messages.fit import fit_request_to_message
 from krausen_operator.jobs.input import overrides, problem_origin
-from krausen_operator.kinds.fit_files import CPU_SECONDS, MEMORY_BYTES, REFUSED, TOO_HEAVY, ReadRequest
+from krausen_operator.kinds.fit_files import FitFiles
 from krausen_operator.kinds.fit_schema import DataRun, FitJobSpec
 from krausen_operator.resources.options import option_values
 
 
-def main() -> int:
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    resource.setrlimit(resource.RLIMIT_CPU, (CPU_SECONDS, CPU_SECONDS + 1))
-    resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_BYTES, MEMORY_BYTES))
-    try:
-        request = fit_request_to_message(*_specified(ReadRequest.model_validate_json(sys.stdin.buffer.read())))
-    except InputError as error:
-        reason = str(error)
-    except MemoryError:
-        reason = TOO_HEAVY
-    else:
-        sys.stdout.buffer.write(request.SerializeToString())
-        return 0
-    sys.stdout.buffer.write(reason.encode(errors="replace"))
-    return REFUSED
+def read(files: FitFiles) -> bytes:
+    """The FitRequest. It writes the files into the current folder."""
+    for path, data in files.by_path.items():
+        Path(path).parent.mkdir(exist_ok=True)
+        Path(path).write_bytes(data)
+    return fit_request_to_message(*_specified(files)).SerializeToString()
 
 
-def _specified(request: ReadRequest) -> tuple[Problem, FitSpec]:
-    spec = request.spec
+def _specified(files: FitFiles) -> tuple[Problem, FitSpec]:
+    spec = FitJobSpec.model_validate_json(files.spec_json)
     values = overrides(spec.parameters)
-    problem = with_parameters(loads(request.text, problem_origin(spec.problem)), for_all_runs(values))
+    problem = with_parameters(loads(files.text, problem_origin(spec.problem)), for_all_runs(values))
     options = option_values(FitOptions, spec.options, "spec.options")
     options["parameters"] = fixed_values(values, options.get("estimate"))
 
     fitted: list[Run] = []
     validation: list[Run] = []
     seen: dict[tuple[frozenset[str], Reading], int] = {}
-    for place, (run, paths) in enumerate(zip(spec.runs, request.paths, strict=True)):
+    for place, (run, paths) in enumerate(zip(spec.runs, files.paths, strict=True)):
         reading = _reading(problem, spec, run)
         if (first := seen.setdefault((frozenset(paths), reading), place)) != place:
             raise InputError(f"spec.runs[{first}] and spec.runs[{place}] are the same data, which would count double.")
@@ -72,7 +58,3 @@ def _reading(problem: Problem, spec: FitJobSpec, run: DataRun) -> Reading:
     given |= option_values(Reading, spec.reading, "spec.reading")
     given |= option_values(Reading, run.reading, "reading")
     return Reading(**given)
-
-
-if __name__ == "__main__":
-    sys.exit(main())

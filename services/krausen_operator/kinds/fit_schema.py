@@ -14,7 +14,7 @@ from pydantic import ConfigDict, Field, WithJsonSchema
 
 from krausen.data.options import Reading
 from krausen.estimate.fitting.options import FitOptions
-from krausen_operator.resources.common import ApiModel
+from krausen_operator.resources.common import ApiModel, rule
 from krausen_operator.resources.job import ConfigMapKey, JobSpec, JobStatus
 from krausen_operator.resources.options import Pairs, options_model
 
@@ -52,6 +52,10 @@ class DataRun(ApiModel):
 
 
 class FitJobSpec(JobSpec):
+    model_config = rule(
+        "self.runs.exists(run, !has(run.validation) || !run.validation)", "at least one run must not be for validation"
+    )
+
     parameters: Pairs | None = None
     """Fixed values, each written NAME=VALUE or RUN:NAME=VALUE. For a name in options.estimate, the first guess."""
     runs: Annotated[list[DataRun], Field(min_length=1, max_length=500)]
@@ -76,8 +80,6 @@ class FittedValue(ApiModel):
 
 
 class FitJobStatus(JobStatus):
-    job_id: str | None = None
-    """The coordinator's id for the job. `krausen jobs fetch ID` gets the whole fit."""
     objective: float | None = None
     """The sum of the losses. Where the fit sets the sigmas, plus twice their logarithms."""
     verdict: str | None = None

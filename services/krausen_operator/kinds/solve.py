@@ -7,23 +7,24 @@ spec:
   options: {steps: 512}
 """
 
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, cast
 
 from pydantic import Field
 
+from krausen.jobs.archive import ArchivedJob
 from krausen.jobs.solve import KIND
 from krausen.optimize.options import SolveOptions
 from krausen.problem.reader import loads
-from krausen.rpc.messages.jobs import Job
+from krausen.report.result.schedule_csv import schedule_csv
+from krausen.rpc.messages.result import result_from_message
 from krausen.rpc.messages.solve import request_to_message
-from krausen.sdk.client import Client
-from krausen_operator.jobs.context import JobMemo
-from krausen_operator.jobs.handler import JobHandler, PrinterColumn, Submit, config_maps_of
-from krausen_operator.jobs.input import digest, overrides, problem_origin, problem_text
-from krausen_operator.kube.client import KubeClient
+from krausen_operator.jobs.handler import JobFiles, JobHandler, PrinterColumn, ResultDetails
+from krausen_operator.jobs.input import ConfigMaps, digest, overrides, problem_origin, problem_text
 from krausen_operator.resources.common import ApiModel
 from krausen_operator.resources.job import JobSpec, JobStatus
 from krausen_operator.resources.options import option_values, options_model
+from krausen_operator.results.config_map import MOST_BYTES
 
 if TYPE_CHECKING:
     SolveOptionsSpec = ApiModel
@@ -45,18 +46,27 @@ class SolveHandler(JobHandler, kind=KIND):
     status_type = JobStatus
     columns = (PrinterColumn("Iteration", "integer", ".status.progress.iteration"),)
 
-    def prepare(self, kube: KubeClient, memo: JobMemo) -> tuple[str, Submit]:
-        text = problem_text(config_maps_of(kube), self.spec.problem)
-        problem = loads(text, problem_origin(self.spec.problem))
-        options = cast(SolveOptions, option_values(SolveOptions, self.spec.options, "spec.options"))
-        options["parameters"] = overrides(self.spec.parameters)
-        # The coordinator's checks are made here, so that a mistake shows even while it is away.
-        request_to_message(problem, **options)
+    def gather(self, config_maps: ConfigMaps) -> JobFiles:
+        text = problem_text(config_maps, self.spec.problem)
+        return JobFiles(digest(text), partial(_read, text, self.spec.model_dump_json()))
 
-        def submit(client: Client, request_id: str, deadline: float | None) -> Job:
-            return client.submit(problem, request_id=request_id, deadline=deadline, **options)
-
-        return digest(text), submit
+    @staticmethod
+    def details(job: ArchivedJob) -> ResultDetails:
+        # A schedule takes more room as text than in the message, so this one could never fit.
+        if job.result.ByteSize() > 8 * MOST_BYTES:
+            return ResultDetails({}, {})
+        result = result_from_message(job.result)
+        # As with `--out`, there is no schedule that should not be run.
+        files = {"schedule.csv": schedule_csv(job.problem, result)} if result.status == "optimal" else {}
+        return ResultDetails(files, {})
 
 
 HANDLER = SolveHandler
+
+
+def _read(text: str, spec_json: str) -> bytes:
+    spec = SolveJobSpec.model_validate_json(spec_json)
+    problem = loads(text, problem_origin(spec.problem))
+    options = cast(SolveOptions, option_values(SolveOptions, spec.options, "spec.options"))
+    options["parameters"] = overrides(spec.parameters)
+    return request_to_message(problem, **options).SerializeToString()

@@ -1,4 +1,4 @@
-"""The client of the API server: the official `kubernetes` package, held to one namespace and to plain JSON.
+"""The client of the API server: the official `kubernetes` package, held to plain JSON.
 
 Objects stay dicts. The package's typed models would drop the fields that they do not know, and a replace would then
 erase those from a newer cluster's objects.
@@ -7,6 +7,7 @@ No call is repeated or waits here, since that would hold up a shutdown and the r
 `ApiError`, and each loop that calls again first waits out its `retry_after`.
 """
 
+import copy
 import json
 import os
 import ssl
@@ -22,10 +23,12 @@ from kubernetes.utils.retry import is_retry_after_response, retry_after_seconds
 from kubernetes.watch import Watch
 
 from krausen.base.errors import InputError
+from krausen.jobs.resources import GROUP, VERSION
 from krausen.rpc.serving.address import Address
-from krausen_operator.resources.common import GROUP, VERSION
 
 Json = dict[str, Any]
+
+ALL_NAMESPACES = "*"
 
 # For connecting, and for each read of an answer.
 _TIMEOUT_SECONDS = 5
@@ -34,7 +37,7 @@ _WATCH_SECONDS = 120
 # A longer Retry-After, as from a faulty proxy, must not park the operator for hours.
 _LONGEST_RETRY_AFTER = 60.0
 # Each informer holds one open. The package's default depends on the number of CPUs.
-_CONNECTIONS = 32
+_CONNECTIONS = 1024
 
 
 class ApiResource(NamedTuple):
@@ -68,7 +71,8 @@ class ApiError(Exception):
 class KubeClient:
     """Calls to the API server as the service account in the folder `account`, and never by a person's kubeconfig.
 
-    Threads may share it. A write of an existing object fails with 409 if that has changed since it was read.
+    It is for the account's own namespace. Threads may share it.
+    A write of an existing object fails with 409 if that has changed since it was read.
     """
 
     def __init__(self, account: Path) -> None:
@@ -82,6 +86,12 @@ class KubeClient:
         except OSError as error:
             raise InputError(f"there is no service account in {account}: {error.strerror}.") from error
         self._api = _api_client(Address(host, int(port)), account / "token", trust)
+
+    def within(self, namespace: str) -> "KubeClient":
+        """The same client for another namespace. One for `ALL_NAMESPACES` can only list and watch."""
+        other = copy.copy(self)
+        other.namespace = namespace
+        return other
 
     def get(self, resource: ApiResource, name: str) -> Json | None:
         """The object, or None if there is none."""
@@ -159,7 +169,14 @@ class KubeClient:
 
     def _path(self, resource: ApiResource, name: str = "") -> str:
         root = "api" if resource.api_version == "v1" else "apis"
-        return f"/{root}/{resource.api_version}/namespaces/{self.namespace}/{resource.plural}/{name}".rstrip("/")
+        scope = "" if self.namespace == ALL_NAMESPACES else f"/namespaces/{self.namespace}"
+        return f"/{root}/{resource.api_version}{scope}/{resource.plural}/{name}".rstrip("/")
+
+
+def owner_reference(owner: Json) -> Json:
+    """For the metadata of an object that is to be deleted with `owner`."""
+    kind = {key: owner[key] for key in ("apiVersion", "kind")}
+    return kind | {key: owner["metadata"][key] for key in ("name", "uid")} | {"controller": True}
 
 
 def _trusting(authority: Path) -> ssl.SSLContext:

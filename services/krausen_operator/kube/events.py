@@ -32,6 +32,6 @@ def record_event(kube: KubeClient, item: Json, reason: str, message: str, *, war
         "count": 1,
     }
     try:
-        kube.create(EVENTS, event)
+        kube.within(metadata["namespace"]).create(EVENTS, event)
     except ApiError as error:
         log.warning("cannot write an event", reason=str(error))

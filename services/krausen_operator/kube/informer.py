@@ -17,6 +17,9 @@ _PAGE_SIZE = 200
 _FIRST_PAUSE_SECONDS = 0.5
 _LONGEST_PAUSE_SECONDS = 15.0
 
+# A namespace and a name.
+_Key = tuple[str, str]
+
 log = structlog.get_logger()
 
 
@@ -31,7 +34,7 @@ class Informer:
         self._resource = resource
         self._selectors = selectors
         self._lock = threading.Lock()
-        self._items: dict[str, Json] = {}
+        self._items: dict[_Key, Json] = {}
         self._stopped = threading.Event()
         self.has_synced = False
 
@@ -50,28 +53,28 @@ class Informer:
 
     def get(self, name: str) -> Json | None:
         with self._lock:
-            return self._items.get(name)
+            return self._items.get((self._kube.namespace, name))
 
     def observe_write(self, item: Json) -> Json:
         """Cache the answer to a write ahead of the watch, unless the watch has seen the object go. Returns it."""
-        name = item["metadata"]["name"]
+        key = _key(item)
         with self._lock:
-            if name in self._items and _version(item) > _version(self._items[name]):
-                self._items[name] = _without_managed_fields(item)
+            if key in self._items and _version(item) > _version(self._items[key]):
+                self._items[key] = _without_managed_fields(item)
         return item
 
     def sync(self) -> str:
         """List every object into the cache, and return the resource version from which to watch."""
-        items: dict[str, Json] = {}
+        items: dict[_Key, Json] = {}
         query: Json = {**self._selectors, "limit": _PAGE_SIZE}
         while True:
             page = self._kube.list_page(self._resource, query)
-            items |= {item["metadata"]["name"]: item for item in page["items"]}
+            items |= {_key(item): item for item in page["items"]}
             if not page["metadata"].get("continue"):
                 break
             query["continue"] = page["metadata"]["continue"]
         with self._lock:
-            self._items = {name: self._newest(item) for name, item in items.items()}
+            self._items = {key: self._newest(item) for key, item in items.items()}
         self.has_synced = True
         return str(page["metadata"]["resourceVersion"])
 
@@ -88,7 +91,9 @@ class Informer:
             except Exception as error:
                 # 410 is routine: the server no longer has the changes since that version.
                 if not (isinstance(error, ApiError) and error.code == HTTPStatus.GONE):
-                    log.warning("watch failed", kind=self._resource.plural, reason=str(error))
+                    log.warning(
+                        "watch failed", kind=self._resource.plural, within=self._kube.namespace, reason=str(error)
+                    )
                     on_error()
                 retry_after = error.retry_after if isinstance(error, ApiError) else 0.0
                 self._stopped.wait(max(backoff.next_delay(), retry_after))
@@ -99,19 +104,22 @@ class Informer:
             version = item["metadata"]["resourceVersion"]
             if event == "BOOKMARK":
                 continue
-            name = item["metadata"]["name"]
             with self._lock:
                 if event == "DELETED":
-                    self._items.pop(name, None)
+                    self._items.pop(_key(item), None)
                 else:
-                    self._items[name] = self._newest(item)
+                    self._items[_key(item)] = self._newest(item)
             on_change()
         return version
 
     def _newest(self, item: Json) -> Json:
         """The item, unless `observe_write` has cached a later version of it."""
-        cached = self._items.get(item["metadata"]["name"], item)
+        cached = self._items.get(_key(item), item)
         return max(_without_managed_fields(item), cached, key=_version)
+
+
+def _key(item: Json) -> _Key:
+    return item["metadata"]["namespace"], item["metadata"]["name"]
 
 
 def _version(item: Json) -> int:

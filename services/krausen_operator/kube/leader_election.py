@@ -2,6 +2,9 @@
 
 The protocol is that of client-go's `leaderelection`. Clocks are never compared between machines: a candidate takes a
 Lease to have expired once it has seen it unchanged for its duration, and the leader stands down well before that.
+
+The operator's Deployment owns the Lease. An uninstall takes the operator's rights before it can release the Lease,
+which then goes with its owner, so that the next install need not wait.
 """
 
 import math
@@ -14,8 +17,9 @@ from http import HTTPStatus
 
 import structlog
 
-from krausen_operator.kube.client import LEASES, ApiError, Json, KubeClient
+from krausen_operator.kube.client import DEPLOYMENTS, LEASES, ApiError, Json, KubeClient, owner_reference
 
+# Also that of the Deployment.
 LEASE_NAME = "krausen-operator"
 # How long a candidate waits for a silent leader.
 _LEASE_SECONDS = 30
@@ -40,6 +44,7 @@ class LeaderElector:
         # The version of another's Lease, and when that version was first seen.
         self._observed_version = ""
         self._observed_at = 0.0
+        self._owners: list[Json] | None = None
         self._renewed_at = -math.inf
         self._answered_at = -math.inf
 
@@ -66,9 +71,9 @@ class LeaderElector:
             lease = self._kube.get(LEASES, LEASE_NAME)
             self._answered_at = began
             if lease is None:
-                self._kube.create(LEASES, {"metadata": {"name": LEASE_NAME}, "spec": self._claimed({})})
+                self._kube.create(LEASES, self._claimed({"metadata": {"name": LEASE_NAME}, "spec": {}}))
             elif self._is_available(lease):
-                self._kube.replace(LEASES, lease | {"spec": self._claimed(lease["spec"])})
+                self._kube.replace(LEASES, self._claimed(lease))
             else:
                 self._renewed_at = -math.inf
                 return
@@ -109,8 +114,13 @@ class LeaderElector:
         duration: float = lease["spec"].get("leaseDurationSeconds", _LEASE_SECONDS)
         return self._clock() - self._observed_at > duration
 
-    def _claimed(self, spec: Json) -> Json:
+    def _claimed(self, lease: Json) -> Json:
+        if self._owners is None:
+            deployment = self._kube.get(DEPLOYMENTS, LEASE_NAME)
+            self._owners = [owner_reference(deployment)] if deployment else []
         now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+        spec = lease["spec"]
         if spec.get("holderIdentity") != self._identity:
             spec = spec | {"acquireTime": now, "leaseTransitions": spec.get("leaseTransitions", -1) + 1}
-        return spec | {"holderIdentity": self._identity, "leaseDurationSeconds": _LEASE_SECONDS, "renewTime": now}
+        spec = spec | {"holderIdentity": self._identity, "leaseDurationSeconds": _LEASE_SECONDS, "renewTime": now}
+        return lease | {"metadata": lease["metadata"] | {"ownerReferences": self._owners}, "spec": spec}

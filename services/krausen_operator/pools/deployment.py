@@ -2,8 +2,8 @@
 
 import copy
 
-from krausen_operator.kube.client import Json
-from krausen_operator.resources.common import GROUP
+from krausen.jobs.resources import GROUP
+from krausen_operator.kube.client import Json, owner_reference
 from krausen_operator.resources.pool import PoolSpec
 
 TEMPLATE = "krausen-solver"
@@ -22,10 +22,9 @@ def belongs_to(deployment: Json, pool: Json) -> bool:
 
 def wanted_deployment(pool: Json, spec: PoolSpec, template: Json, replicas: int, present: Json | None) -> Json:
     """Its whole spec is the operator's. Others may add to its metadata, and `kubectl rollout restart` works."""
-    owner = {key: pool[key] for key in ("apiVersion", "kind")} | {key: pool["metadata"][key] for key in ("name", "uid")}
     metadata: Json = dict(present["metadata"]) if present else {"name": deployment_name(pool)}
     metadata["labels"] = {**metadata.get("labels", {}), **_selector(pool)}
-    metadata["ownerReferences"] = [owner | {"controller": True}]
+    metadata["ownerReferences"] = [owner_reference(pool)]
     pod = _pod(pool, spec, template)
     annotations = present["spec"]["template"]["metadata"].get("annotations", {}) if present else {}
     if annotations.get(_RESTARTED):
@@ -61,5 +60,7 @@ def _pod(pool: Json, spec: PoolSpec, template: Json) -> Json:
         solver["resources"] = spec.resources.wire()
     # The coordinator says which solvers are busy by this name. A host name would be cut at 63 letters.
     name = {"name": "KRAUSEN_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}}
-    solver["env"] = [variable for variable in solver.get("env", ()) if variable["name"] != name["name"]] + [name]
+    own = [name, {"name": "KRAUSEN_POOL", "value": pool["metadata"]["name"]}]
+    others = [each for each in solver.get("env", ()) if each["name"] not in ("KRAUSEN_NAME", "KRAUSEN_POOL")]
+    solver["env"] = others + own
     return pod

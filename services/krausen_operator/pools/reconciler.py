@@ -5,21 +5,25 @@ coordinator is away the demand is unknown, and every pool keeps its size.
 """
 
 import time
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from http import HTTPStatus
 from typing import NamedTuple
 
-from krausen.rpc.messages.jobs import Demand
+from krausen.rpc.messages.jobs import Demand, Job
 from krausen_operator.coordinator import CoordinatorOutage
 from krausen_operator.kube.client import DEPLOYMENTS, POD_TEMPLATES, PODS, POOLS, ApiError, Json, KubeClient
-from krausen_operator.kube.conditions import ConditionUpdate, find_condition, updated_conditions
+from krausen_operator.kube.conditions import ConditionUpdate, find_condition, seconds_since, updated_conditions
 from krausen_operator.kube.events import record_event
 from krausen_operator.kube.informer import Informer
+from krausen_operator.kube.pod_faults import find_fault, is_ready, is_terminating, memory_kills
 from krausen_operator.metrics import OperatorMetrics
 from krausen_operator.pools.deployment import POOL_LABEL, TEMPLATE, belongs_to, deployment_name, wanted_deployment
+from krausen_operator.pools.ownership import hand_back_to_helm
 from krausen_operator.pools.sizing import Cooldown, PoolCapacity, share_demand
 from krausen_operator.resources.pool import PoolSpec, PoolStatus
+from krausen_operator.workloads import Workloads
 
 DELETION_COST = "controller.kubernetes.io/pod-deletion-cost"
 # A pool that lacks solvers for this long is stuck, and others cover for it. It leaves time to pull an image.
@@ -29,6 +33,8 @@ _REFUSAL_SECONDS = 30.0
 _REFUSAL_CODES = (HTTPStatus.BAD_REQUEST, HTTPStatus.FORBIDDEN, HTTPStatus.UNPROCESSABLE_ENTITY)
 # The reasons of the Ready condition that call for no warning.
 _ROUTINE_REASONS = ("Ready", "Scaling")
+# A kill for memory that is older than this is no news.
+_NEWS_SECONDS = 120.0
 
 
 class _UnusablePoolError(Exception):
@@ -64,27 +70,36 @@ class _PoolMemo:
     written: _WrittenDeployment | None = None
     refused: _RefusedDeployment | None = None
     usable: bool = True
+    # Why it lacks solvers, if more than time is needed.
+    trouble: ConditionUpdate | None = None
+    # The generation whose managers were last looked at.
+    handed_back: int = 0
+    # The Pods' names and the times of the kills for memory that have had their Events.
+    kills: set[tuple[str, str]] = field(default_factory=set)
 
 
 class PoolReconciler:
     """It has the informers that it reads, which the manager starts."""
 
-    def __init__(self, kube: KubeClient, metrics: OperatorMetrics) -> None:
+    def __init__(self, kube: KubeClient, workloads: Workloads, metrics: OperatorMetrics) -> None:
         self._kube = kube
         self._metrics = metrics
         self.pools = Informer(kube, POOLS)
-        self._deployments = Informer(kube, DEPLOYMENTS, labelSelector=POOL_LABEL)
-        self._pods = Informer(kube, PODS, labelSelector=POOL_LABEL)
+        self._workloads = workloads
+        self._deployments = workloads.deployments
+        self._pods = workloads.pods
         self._templates = Informer(kube, POD_TEMPLATES, fieldSelector=f"metadata.name={TEMPLATE}")
-        self.informers = (self.pools, self._deployments, self._pods, self._templates)
+        self.informers = (self.pools, self._templates)
         self._memos: dict[str, _PoolMemo] = {}
         self._busy_pods: set[str] = set()
+        # The pool of each solver that is connected to the coordinator, by its name.
+        self._connected: dict[str, str] = {}
         self._shares: dict[str, int] = {}
         self._outage: CoordinatorOutage | None = None
 
     def share_out(self, demand: Demand | CoordinatorOutage) -> list[Json]:
         """Divide the demand among the pools, and return the pools to reconcile."""
-        pools = {pool["metadata"]["name"]: pool for pool in self.pools.items() if not _is_terminating(pool)}
+        pools = {pool["metadata"]["name"]: pool for pool in self.pools.items() if not is_terminating(pool)}
         for name in self._memos.keys() - pools.keys():
             del self._memos[name]
             self._metrics.desired.remove(name)
@@ -96,19 +111,54 @@ class PoolReconciler:
         if isinstance(demand, CoordinatorOutage):
             self._outage = demand
             self._shares = {}
+            self._connected = {}
         else:
             self._outage = None
             self._busy_pods = {solver.name for solver in demand.solvers if solver.busy}
-            # Solvers that no pool runs meet a part of the demand too.
-            outsiders = sum(self._pods.get(solver.name) is None for solver in demand.solvers)
-            capacities = {name: self._capacity(pool) for name, pool in pools.items()}
-            self._shares = share_demand(demand.solvers_wanted - outsiders, capacities)
+            self._connected = {solver.name: solver.pool for solver in demand.solvers}
+            named = Counter({each.pool: each.solvers_wanted for each in demand.pools if each.pool})
+            # Solvers that no pool runs meet a part of the demand too, first that for the pool which they give.
+            outsiders = Counter(solver.pool for solver in demand.solvers if self._pods.get(solver.name) is None)
+            unnamed = demand.solvers_wanted - named.total() - (outsiders - named).total()
+            capacities = {name: self._capacity(pool, (named - outsiders)[name]) for name, pool in pools.items()}
+            self._shares = share_demand(unnamed, capacities)
         return list(pools.values())
+
+    def shortage(self, job: Job) -> tuple[str, str] | None:
+        """The reason and the message if no connected solver may take the job, and there is more to say than that."""
+        if job.done or any(job.pool in ("", pool) for pool in self._connected.values()):
+            return None
+        if job.pool and job.pool not in self._memos:
+            return "PoolMissing", f"There is no SolverPool {job.pool} in the namespace {self._kube.namespace}."
+        for name in [job.pool] if job.pool else sorted(self._memos):
+            if trouble := self._memos[name].trouble:
+                return trouble.reason, f"The pool {name} has no solver for the job. {trouble.message}"
+        pools = [pool for pool in self.pools.items() if job.pool in ("", pool["metadata"]["name"])]
+        if pools and not any(pool["spec"]["maxReplicas"] for pool in pools):
+            return "PoolEmpty", "Each pool that may run the job has a maxReplicas of 0."
+        if job.state == "running":
+            return "SolversLost", "The job has lost its solvers. It goes on when another connects."
+        return None
+
+    def sign_off(self, reason: str, message: str) -> None:
+        """Say in each status that nobody keeps it true from here on."""
+        for pool in self.pools.items():
+            # The next operator starts from the size that the pool asked for.
+            status = PoolStatus(desired_replicas=pool.get("status", {}).get("desiredReplicas", 0))
+            self._write_condition(self.pools, pool, status, ConditionUpdate("Ready", False, reason, message))
+
+    def disown(self, informer: Informer, pool: Json) -> None:
+        """Tell a pool in a tenant's namespace that it will have no solvers, which would see every tenant's jobs."""
+        message = f"Only the SolverPools in the namespace {self._kube.namespace} get solvers."
+        self._write_condition(informer, pool, PoolStatus(), ConditionUpdate("Ready", False, "WrongNamespace", message))
 
     def reconcile(self, pool: Json) -> None:
         name = pool["metadata"]["name"]
         spec = PoolSpec.model_validate(pool["spec"])
         memo = self._memos[name]
+        if memo.handed_back != pool["metadata"]["generation"]:
+            pool = self.pools.observe_write(hand_back_to_helm(self._kube, pool))
+            memo.handed_back = pool["metadata"]["generation"]
         memo.cooldown.update(self._shares.get(name), spec.cooldown_seconds, time.monotonic())
         size = memo.cooldown.limit(spec.min_replicas, spec.max_replicas)
         try:
@@ -118,13 +168,15 @@ class PoolReconciler:
             ready = error.ready
             memo.usable = False
         else:
-            ready = self._readiness(deployment)
+            ready = self._readiness(pool, deployment)
             memo.usable = True
-        if deployment.get("status", {}).get("readyReplicas", 0) >= size or self._outage:
+        if self._ready_count(pool) >= size or self._outage:
             memo.complete_at = time.monotonic()
+        memo.trouble = None if ready.reason in _ROUTINE_REASONS or self._outage else ready
+        self._report_memory_kills(pool, memo)
         self._write_status(pool, deployment, ready)
 
-    def _capacity(self, pool: Json) -> PoolCapacity:
+    def _capacity(self, pool: Json, named: int) -> PoolCapacity:
         spec = PoolSpec.model_validate(pool["spec"])
         pods = self._pods_of(pool)
         memo = self._memos[pool["metadata"]["name"]]
@@ -133,12 +185,24 @@ class PoolReconciler:
             least=spec.min_replicas,
             most=spec.max_replicas,
             busy=sum(pod["metadata"]["name"] in self._busy_pods for pod in pods),
-            stuck_at=sum(map(_is_ready, pods)) if stuck else None,
+            named=named,
+            stuck_at=self._ready_count(pool) if stuck else None,
         )
 
     def _pods_of(self, pool: Json) -> list[Json]:
-        living = (pod for pod in self._pods.items() if not _is_terminating(pod))
-        return [pod for pod in living if pod["metadata"]["labels"][POOL_LABEL] == pool["metadata"]["name"]]
+        return self._workloads.pods_with(POOL_LABEL, pool["metadata"]["name"])
+
+    def _ready_count(self, pool: Json) -> int:
+        """The Pods of a node that has died stay ready for most of a minute, so the coordinator has the last word."""
+        return sum(is_ready(pod) and pod["metadata"]["name"] in self._connected for pod in self._pods_of(pool))
+
+    def _report_memory_kills(self, pool: Json, memo: _PoolMemo) -> None:
+        kills = {(pod["metadata"]["name"], moment) for pod in self._pods_of(pool) for moment in memory_kills(pod)}
+        for name, moment in kills - memo.kills:
+            if not moment or seconds_since(moment, datetime.now(UTC)) < _NEWS_SECONDS:
+                message = f"The solver {name} was killed for lack of memory. Raise resources.limits.memory."
+                record_event(self._kube, pool, "OutOfMemory", message, warning=True)
+        memo.kills = kills
 
     def _deploy(self, pool: Json, spec: PoolSpec, size: int, memo: _PoolMemo) -> Json:
         """The pool's Deployment, once it is as it should be. Raises _UnusablePoolError."""
@@ -166,7 +230,7 @@ class PoolReconciler:
             raise _UnusablePoolError("DeploymentRefused", str(error)) from error
 
     def _write_deployment(self, pool: Json, wanted: Json, present: Json | None, memo: _PoolMemo) -> Json:
-        if present and (_is_terminating(present) or _is_up_to_date(present, wanted, memo.written)):
+        if present and (is_terminating(present) or _is_up_to_date(present, wanted, memo.written)):
             return present
         size = wanted["spec"]["replicas"]
         old_size = present["spec"]["replicas"] if present else 0
@@ -192,50 +256,44 @@ class PoolReconciler:
             if pod["metadata"].get("annotations", {}).get(DELETION_COST, "0") != cost:
                 self._pods.observe_write(self._kube.patch_metadata(PODS, pod, annotations={DELETION_COST: cost}))
 
-    def _readiness(self, deployment: Json) -> ConditionUpdate:
+    def _readiness(self, pool: Json, deployment: Json) -> ConditionUpdate:
         if self._outage:
             message = f"{self._outage.message} The pool keeps its size."
             return ConditionUpdate("Ready", False, self._outage.reason, message)
-        status = deployment.get("status", {})
-        for known in status.get("conditions", ()):
-            if (known["type"], known["status"]) in (("ReplicaFailure", "True"), ("Progressing", "False")):
-                return ConditionUpdate("Ready", False, "SolversFailing", known.get("message", ""))
-        if status.get("readyReplicas", 0) < deployment["spec"]["replicas"]:
+        if fault := find_fault(deployment, self._pods_of(pool), self._workloads.warnings.items()):
+            reason = "SolversFailing" if fault.reason in ("Refused", "Failing") else fault.reason
+            return ConditionUpdate("Ready", False, reason, fault.message)
+        if self._ready_count(pool) < deployment["spec"]["replicas"]:
             return ConditionUpdate("Ready", False, "Scaling", "Not all solvers have connected yet.")
         return ConditionUpdate("Ready", True, "Ready", "The pool has the solvers that it asks for.")
 
     def _write_status(self, pool: Json, deployment: Json, ready: ConditionUpdate) -> None:
         name = pool["metadata"]["name"]
-        generation = pool["metadata"]["generation"]
-        before = PoolStatus.model_validate(pool.get("status", {}))
-        counts = deployment.get("status", {})
         status = PoolStatus(
             desired_replicas=self._memos[name].cooldown.size,
-            replicas=counts.get("replicas", 0),
-            ready_replicas=counts.get("readyReplicas", 0),
-            conditions=updated_conditions([ready], before.conditions, generation, datetime.now(UTC)),
-            observed_generation=generation,
+            replicas=deployment.get("status", {}).get("replicas", 0),
+            ready_replicas=self._ready_count(pool),
         )
         self._metrics.desired.labels(name).set(status.desired_replicas)
         self._metrics.ready.labels(name).set(status.ready_replicas)
+        self._write_condition(self.pools, pool, status, ready)
+
+    def _write_condition(self, informer: Informer, pool: Json, status: PoolStatus, ready: ConditionUpdate) -> None:
+        """Write the counts in `status` and the condition, if they have changed. New trouble gets an Event."""
+        generation = pool["metadata"]["generation"]
+        before = PoolStatus.model_validate(pool.get("status", {}))
+        status.conditions = updated_conditions([ready], before.conditions, generation, datetime.now(UTC))
+        status.observed_generation = generation
         if status == before:
             return
-        self.pools.observe_write(self._kube.replace_status(POOLS, pool, status.wire()))
+        kube = self._kube.within(pool["metadata"]["namespace"])
+        informer.observe_write(kube.replace_status(POOLS, pool, status.wire()))
         known = find_condition(before.conditions, "Ready")
         if ready.reason not in _ROUTINE_REASONS and (known is None or known.reason != ready.reason):
-            record_event(self._kube, pool, ready.reason, ready.message, warning=True)
+            record_event(kube, pool, ready.reason, ready.message, warning=True)
 
 
 def _is_up_to_date(present: Json, wanted: Json, written: _WrittenDeployment | None) -> bool:
     """The server fills in defaults and webhooks add more, so drift is told by the generation, not by comparing."""
     same_spec = written == _WrittenDeployment(wanted["spec"], present["metadata"]["generation"])
     return same_spec and bool(wanted["metadata"] == present["metadata"])
-
-
-def _is_terminating(item: Json) -> bool:
-    return "deletionTimestamp" in item["metadata"]
-
-
-def _is_ready(pod: Json) -> bool:
-    conditions = pod.get("status", {}).get("conditions", ())
-    return any((known["type"], known["status"]) == ("Ready", "True") for known in conditions)

@@ -15,17 +15,23 @@ class PoolCapacity:
     most: int
     # Its solvers that hold work. They are a part of the demand that is met already.
     busy: int = 0
+    # How many solvers the jobs that name it could use. No other pool can meet that part of the demand.
+    named: int = 0
     # If its Pods do not come up, how many it really has. It keeps asking, and the next pool covers for it.
     stuck_at: int | None = None
 
 
 def share_demand(wanted: int, capacities: Mapping[str, PoolCapacity]) -> dict[str, int]:
-    """Each pool keeps its least and its busy solvers. The rest of the demand fills the pools in order of name."""
+    """Each pool keeps its least, its busy solvers and those that it is named for. The rest fills them in order of name.
+
+    `wanted` is the demand that names no pool.
+    """
 
     def supplied(capacity: PoolCapacity, count: int) -> int:
         return count if capacity.stuck_at is None else min(count, capacity.stuck_at)
 
-    counts = {name: min(max(capacity.least, capacity.busy), capacity.most) for name, capacity in capacities.items()}
+    wanted += sum(supplied(each, min(each.named, each.most)) for each in capacities.values())
+    counts = {name: min(max(each.least, each.busy, each.named), each.most) for name, each in capacities.items()}
     for name in sorted(capacities):
         unmet = wanted - sum(supplied(capacities[other], count) for other, count in counts.items() if other != name)
         counts[name] = max(counts[name], min(unmet, capacities[name].most))

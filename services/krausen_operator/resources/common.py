@@ -5,12 +5,15 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
 from pydantic.alias_generators import to_camel
 
-GROUP = "krausen.dev"
-VERSION = "v1alpha1"
-
 Time = Annotated[str, WithJsonSchema({"type": "string", "format": "date-time"})]
+Name = Annotated[str, Field(pattern=r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$", max_length=253)]
 Count = Annotated[int, Field(ge=0, le=2**31 - 1)]
 Positive = Annotated[int, Field(ge=1, le=2**31 - 1)]
+
+
+def rule(condition: str, message: str) -> ConfigDict:
+    """A model's setting by which the API server refuses what does not meet the condition, which is in CEL."""
+    return ConfigDict(json_schema_extra={"x-kubernetes-validations": [{"rule": condition, "message": message}]})
 
 
 class ApiModel(BaseModel):

@@ -4,13 +4,13 @@ from typing import Annotated, Literal
 
 from pydantic import ConfigDict, Field
 
-from krausen_operator.resources.common import ApiModel, Conditions, Count, Positive, Time
+from krausen_operator.resources.common import ApiModel, Conditions, Count, Name, Positive, Time
 
 Phase = Literal["Pending", "Suspended", "Queued", "Running", "Complete", "Failed"]
 
 
 class ConfigMapKey(ApiModel):
-    name: Annotated[str, Field(pattern=r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$", max_length=253)]
+    name: Name
     """A ConfigMap in the job's namespace. The job waits until it exists."""
     key: Annotated[str, Field(min_length=1, max_length=253)]
     """The key that holds the file."""
@@ -36,6 +36,10 @@ class JobSpec(ApiModel):
     """The job fails if it has not finished this long after status.startTime. Waiting counts."""
     ttl_seconds_after_finished: Count | None = None
     """The job is deleted this long after it has finished. By default it is kept."""
+    pool: Name | None = None
+    """Only solvers of this SolverPool, in the operator's namespace, may run it. By default any may."""
+    priority: Annotated[int, Field(ge=-1000, le=1000)] | None = None
+    """Of the namespace's queued jobs, those with a higher one start first. The default is 0."""
 
 
 class JobProgress(ApiModel):
@@ -60,6 +64,15 @@ class Submission(ApiModel):
     """A digest of the problem file, and of any data."""
 
 
+class ResultPlace(ApiModel):
+    config_map: str | None = None
+    """The ConfigMap with summary.json, and with the other files where they fit."""
+    operator_namespace: str
+    """Where the operator runs, which hands out what the ConfigMap does not hold."""
+    access_key: str
+    """What `krausen jobs fetch` shows the operator, as proof that its user may read this job."""
+
+
 class JobStatus(ApiModel):
     phase: Phase | None = None
     """Where the job is in its life. Complete means that an optimum was found."""
@@ -72,7 +85,9 @@ class JobStatus(ApiModel):
     observed_generation: int | None = None
     """The generation of the spec that this status describes."""
     job_id: str | None = None
-    """The coordinator's id for the job. `krausen jobs fetch ID` gets the trajectories."""
+    """The coordinator's id for the job."""
+    result: ResultPlace | None = None
+    """Where the result is. `krausen jobs fetch KIND/NAME` gets all of it."""
     objective: float | None = None
     """The objective of the result, in the problem's sign and units."""
     progress: JobProgress | None = None

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import WithJsonSchema
 
-from krausen_operator.resources.common import ApiModel, Conditions, Count
+from krausen_operator.resources.common import ApiModel, Conditions, Count, rule
 
 Quantity = Annotated[int | str, WithJsonSchema({"x-kubernetes-int-or-string": True})]
 # A part of a Pod, which the API server checks once it is in a Deployment.
@@ -36,6 +36,8 @@ class PodPlacement(ApiModel):
 
 
 class PoolSpec(ApiModel):
+    model_config = rule("self.minReplicas <= self.maxReplicas", "minReplicas must not be above maxReplicas")
+
     min_replicas: Count = 0
     """The solvers that are kept even when there is no work."""
     max_replicas: Count

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -32,6 +33,7 @@ from krausen.estimate.fitting.options import FitOptions, fixed_values, for_all_r
 if TYPE_CHECKING:
     from krausen.estimate.fitting.result import Fit
     from krausen.estimate.fitting.starts import FitProgress, Progress
+    from krausen.jobs.archive import ArchivedJob
     from krausen.problem.model import Problem
     from krausen.sdk.client import Client
 
@@ -76,6 +78,15 @@ def fetch(client: "Client", job_id: str, out: str | None, as_json: bool) -> int:
     with status_line() as show:
         fit = client.fit_result(job_id, progress=lambda entry: show(f"start {entry.start + 1}  cost {entry.cost:.7g}"))
     return _present(client.problem(job_id), fit, folder, as_json)
+
+
+def fetch_archived(wait: Callable[[], "ArchivedJob"], out: str | None, as_json: bool) -> int:
+    """`krausen jobs fetch fit/NAME`."""
+    from krausen.rpc.messages.fit import fit_from_message
+
+    folder = _output_folder(out)
+    job = wait()
+    return _present(job.problem, fit_from_message(job.result), folder, as_json)
 
 
 def _output_folder(out: str | None) -> Path | None:

@@ -12,9 +12,11 @@ from krausen.base.serialization import plain
 from krausen.cli import exit_status
 from krausen.cli.listings import print_iterations, print_job, print_jobs
 from krausen.cli.options import AsJson, Out
+from krausen.cli.progress import status_line
 from krausen.cli.terminal import harmless, print_json, print_text
 
 if TYPE_CHECKING:
+    from krausen.jobs.archive import ArchivedJob
     from krausen.rpc.messages.jobs import Job
 
 JobId = Annotated[str, typer.Argument(metavar="JOB", help="The job's id.")]
@@ -96,14 +98,46 @@ def watch(job_id: JobId, server: Server = None, as_json: AsJson = False) -> int:
     return exit_status.DONE if job.summary and job.summary.status == "optimal" else exit_status.NO_SOLUTION
 
 
-def fetch(job_id: JobId, out: Out = None, server: Server = None, as_json: AsJson = False) -> int:
+def fetch(
+    job_id: Annotated[str, typer.Argument(metavar="JOB", help="The job's id, or on Kubernetes ocj/NAME or fit/NAME.")],
+    out: Out = None,
+    server: Server = None,
+    namespace: Annotated[
+        str | None, typer.Option("--namespace", "-n", metavar="NAME", help="That of ocj/NAME. Default: the context's.")
+    ] = None,
+    kube_context: Annotated[
+        str | None, typer.Option("--context", metavar="NAME", help="The kubeconfig's context, for ocj/NAME.")
+    ] = None,
+    as_json: AsJson = False,
+) -> int:
     """Wait for a job's result, and give it as `krausen solve` or `krausen fit` does."""
     from krausen.jobs.registry import known_kind
 
+    if "/" in job_id:
+        if server:
+            raise krausen.InputError("a job such as ocj/NAME is fetched through the kubeconfig. Leave out --server.")
+        return _fetch_resource(job_id, namespace, kube_context, out=out, as_json=as_json)
+    if namespace or kube_context:
+        raise krausen.InputError(f"--namespace and --context are for a Kubernetes resource. Write ocj/{job_id}.")
     with krausen.Client(server) as client:
         # Each kind of job has a command of its name, which knows how to present its result.
         command = import_module(f"krausen.cli.commands.{known_kind(client.get(job_id)).name}")
         status: int = command.fetch(client, job_id, out, as_json)
+    return status
+
+
+def _fetch_resource(
+    reference: str, namespace: str | None, context: str | None, *, out: str | None, as_json: bool
+) -> int:
+    from krausen.sdk.cluster import ClusterJob
+
+    job = ClusterJob(reference, namespace, context)
+
+    def wait() -> "ArchivedJob":
+        with status_line() as show:
+            return job.fetch(show)
+
+    status: int = import_module(f"krausen.cli.commands.{job.kind.name}").fetch_archived(wait, out, as_json)
     return status
 
 

@@ -1,5 +1,6 @@
 """`krausen solve`: finds the best controls, and prints and saves the result."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,6 +22,7 @@ from krausen.cli.terminal import print_json, print_summary
 from krausen.optimize.options import SolveOptions
 
 if TYPE_CHECKING:
+    from krausen.jobs.archive import ArchivedJob
     from krausen.optimize.result import Result
     from krausen.problem.model import Problem
     from krausen.sdk.client import Client
@@ -56,6 +58,15 @@ def fetch(client: "Client", job_id: str, out: str | None, as_json: bool) -> int:
         problem = client.problem(job_id)
         result = client.result(job_id, progress=progress)
     return _present(problem, result, folder, as_json)
+
+
+def fetch_archived(wait: Callable[[], "ArchivedJob"], out: str | None, as_json: bool) -> int:
+    """`krausen jobs fetch ocj/NAME`."""
+    from krausen.rpc.messages.result import result_from_message
+
+    folder = output_folder(out)
+    job = wait()
+    return _present(job.problem, result_from_message(job.result), folder, as_json)
 
 
 def _present(problem: "Problem", result: "Result", folder: Path | None, as_json: bool) -> int:

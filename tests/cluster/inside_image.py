@@ -1,4 +1,4 @@
-"""What prove-image checks from inside the running container."""
+"""What the image has to do, checked from inside a Pod."""
 
 import json
 import math

@@ -1,0 +1,4 @@
+# Made by `make crds` from the models in krausen_operator.
+- apiGroups: [krausen.dev]
+  resources: [optimalcontroljobs, fitjobs, solverpools]
+  verbs: [create, update, patch, delete, deletecollection]
