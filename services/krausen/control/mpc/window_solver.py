@@ -3,6 +3,7 @@
 1. A short interior-point run, warm from the last solution. Nearly every step ends here.
 2. A full solve from the same point, with feasibility restoration.
 3. If that proves infeasible, a solve with each constraint relaxed by the violation that restoration left.
+   If it stalls, one with the path constraints eased a little, since they may leave no interior.
 4. The second and third again, from a cold first guess.
 """
 
@@ -190,13 +191,28 @@ def _solve_or_relax(
     if result.status == "optimal":
         return answer(result, relaxed=False)
     if result.status != "infeasible":
-        raise NoPlanError(result.reason)
+        eased_grid = replace(grid, own_layout=_eased_layout(grid))
+        eased = solve_newton(driver, Guess(eased_grid, guess.points, guess.costates), log())
+        if eased.status != "optimal":
+            raise NoPlanError(result.reason)
+        return answer(eased, relaxed=True)
     if not may_relax:
         return answer(result, relaxed=True)
     relaxed_grid = replace(grid, own_layout=_relaxed_layout(grid, result.points))
     second = solve_newton(driver, Guess(relaxed_grid, result.points, guess.costates), log())
     # Where relaxing leaves no room to optimise in, the plan that breaks the constraints least is the answer.
     return answer(second if second.status == "optimal" else result, relaxed=True)
+
+
+def _eased_layout(grid: Grid) -> Layout:
+    """The layout with its path inequalities moved by a margin. A state may be where one control alone keeps them."""
+    limits = [
+        replace(limit, bound=limit.bound - limit.sign * _ABSOLUTE_MARGIN * scale)
+        if limit.is_breakable and limit.kind == "path" and limit.relation != "=="
+        else limit
+        for limit, scale in zip(grid.layout.limits, grid.scales.limits.tolist(), strict=True)
+    ]
+    return replace(grid.layout, limits=tuple(limits))
 
 
 def _relaxed_layout(grid: Grid, points: Floats) -> Layout:
