@@ -262,6 +262,37 @@ def test_a_tank_that_is_overfilled_by_a_drop_still_gets_a_plan():
     assert move.controls["F"] == pytest.approx(0, abs=1e-6)
 
 
+def test_a_start_from_which_only_the_least_control_keeps_a_limit_gets_a_plan():
+    """A reactor at the limit of its cooling (Srinivasan, Palanki and Bonvin 2003), with no interior to solve in."""
+    text = """\
+model:
+  states:
+    A: {initial: 10, rate: -first - F/V*A}
+    B: {initial: 1.1685, rate: F/V*(20 - B) - first}
+    C: {initial: 0, rate: first - second - F/V*C}
+    V: {initial: 1, max: 1.1, rate: F}
+  controls:
+    F: {min: 0, max: 1}
+    T: {min: 293, max: 323}
+  expressions:
+    first: 4*exp(-722/T)*A*B
+    second: 800*exp(-2407/T)*C
+objective: {maximize: {final: C*V}}
+constraints: {path: [(3*first + second)*V <= 15]}
+horizon: {duration: 0.5, steps: 25}
+"""
+    problem = krausen.loads(text)
+    controller = Controller(problem, starts=1)
+    assert controller.step(0.24, {"A": 8.101, "B": 1.64, "C": 1.0545, "V": 1.0916}).status == "softened"
+    saved = controller.snapshot()
+    for excess in np.linspace(0, 2e-6, 11):
+        first = (15 * (1 + excess) / 1.098 - 800 * np.exp(-2407 / 293) * 1.134) / 3
+        states = {"A": 7.97, "B": first / (4 * np.exp(-722 / 293) * 7.97), "C": 1.134, "V": 1.098}
+        move = Controller.restore(problem, saved).step(0.26, states)
+        assert move.status != "fallback"
+        assert move.controls["T"] == pytest.approx(293, abs=0.01)
+
+
 def test_a_start_beyond_a_limit_does_not_relax_it_for_the_rest_of_the_plan():
     """No feed is low enough at first. The culture then decays, and the plan is held to the limit again."""
     text = LOADED.text.replace("decay: 0", "decay: 1").replace("min: 0,", "min: 0.3,")

@@ -3,7 +3,8 @@
 1. A short interior-point run, warm from the last solution. Nearly every step ends here.
 2. A full solve from the same point, with feasibility restoration.
 3. If that proves infeasible, a solve with each constraint relaxed by the violation that restoration left.
-   If it stalls, one with the path constraints eased a little, since they may leave no interior.
+   If it stalls, one with the path constraints eased a little, since they may leave no interior, and to a larger
+   barrier, since a flat optimum may leave the last one to rounding errors.
 4. The second and third again, from a cold first guess.
 """
 
@@ -47,6 +48,9 @@ _WARM_ITERATIONS = 50
 # Kinks are sharp at that barrier, so a run that must move one only crawls, and a cold start is sooner there.
 _KINKED_ITERATIONS = 20
 _COLD_ITERATIONS = 1000
+# A full solve has stalled after this many backtracks. The next one ends at this barrier parameter.
+_STALLED_BACKTRACKS = 400
+_EASED_BARRIER = 1e-7
 # Restoration has found a feasible point when no scaled constraint is violated by more than this.
 _FEASIBLE = 1e-6
 # A relaxed constraint needs an interior. So it is moved by this share of its violation more than it must be,
@@ -67,6 +71,8 @@ class StepBudget:
     ends: float
     iterations: int = 0
     ran_out: bool = False
+    # Whether a full solve has stalled, as the step's later ones then would.
+    has_stalled: bool = False
 
     def spend(self, _stats: object) -> None:
         self.iterations += 1
@@ -187,15 +193,17 @@ def _solve_or_relax(
     restored: Guess | StartResult = guess
     if was_relaxed:
         restored = restore_feasibility(driver, guess.grid, guess.points, log(), max_violation=_FEASIBLE)
-    result = restored if isinstance(restored, StartResult) else solve_newton(driver, guess, log())
+    result = restored if isinstance(restored, StartResult) else None
+    if result is None and not budget.has_stalled:
+        result = solve_newton(driver, guess, replace(log(), max_backtracks=_STALLED_BACKTRACKS))
+    if result is None or result.status not in ("optimal", "infeasible"):
+        budget.has_stalled = True
+        eased = Guess(replace(grid, own_layout=_eased_layout(grid)), guess.points, guess.costates)
+        result = solve_newton(driver, eased, log(), final_barrier=_EASED_BARRIER)
     if result.status == "optimal":
         return answer(result, relaxed=False)
     if result.status != "infeasible":
-        eased_grid = replace(grid, own_layout=_eased_layout(grid))
-        eased = solve_newton(driver, Guess(eased_grid, guess.points, guess.costates), log())
-        if eased.status != "optimal":
-            raise NoPlanError(result.reason)
-        return answer(eased, relaxed=True)
+        raise NoPlanError(result.reason)
     if not may_relax:
         return answer(result, relaxed=True)
     relaxed_grid = replace(grid, own_layout=_relaxed_layout(grid, result.points))
