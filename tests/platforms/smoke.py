@@ -87,7 +87,8 @@ def test_up_jobs_and_sessions(krausen, serving, tank, tmp_path):
     process, address = serving("up --workers 1 --port 0 --store jobs.db")
     assert krausen(f"solve {tank} --server {address}")["objective"] == pytest.approx(1, rel=1e-5)
     assert krausen(f"control {tank} --server {address}")["objective"] == pytest.approx(1, rel=1e-3)
-    assert [each["state"] for each in krausen(f"sessions list --server {address}")["sessions"]] == ["closed"]
+    (session,) = krausen(f"sessions list --server {address}")["sessions"]
+    assert session["state"] == krausen(f"sessions close {session['id']} --server {address}")["state"] == "closed"
     assert "another coordinator" in krausen("up --port 0 --store jobs.db", status=2)["message"]
     assert process.stop() == 0
     assert '"event": "stopped"' in (tmp_path / "served.log").read_text()
@@ -95,6 +96,11 @@ def test_up_jobs_and_sessions(krausen, serving, tank, tmp_path):
     _, address = serving("up --workers 1 --port 0 --store jobs.db")
     (job,) = krausen(f"jobs list --server {address}")["jobs"]
     assert krausen(f"jobs fetch {job['id']} --server {address}")["objective"] == pytest.approx(1, rel=1e-5)
+    for command in ("get", "cancel"):
+        assert krausen(f"jobs {command} {job['id']} --server {address}")["state"] == job["state"]
+    krausen(f"jobs watch {job['id']} --server {address}")
+    krausen(f"jobs delete {job['id']} --server {address}")
+    assert krausen(f"jobs list --server {address}")["jobs"] == []
 
 
 def test_plant_control_and_record(krausen, serving, tank, tmp_path):
