@@ -148,6 +148,46 @@ def test_a_real_upset_is_believed_in_the_end(tank, path, estimator):
     assert all(cleared is not None for *_, cleared in batch.alarms)
 
 
+def test_a_level_that_slips_and_then_follows_the_model_does_not_overfill_the_vessel(vessel, path):
+    batch = Bench(vessel, ["6:V=jump:-0.3"]).batch(path, stops=[8])
+    assert ("drift", "V") in batch.alarmed
+    assert batch.truth.states["V"][-1] == pytest.approx(2.4, rel=0.006)
+
+
+def test_the_room_that_a_harvest_makes_is_used_once_the_lab_confirms_it(vessel, path):
+    bench = Bench(vessel, upsets=["6:V=V-0.2"])
+    with bench.running(path) as run:
+        bench.drive(run, 8)
+        assert ("drift", "V") in run.alarms.active
+        add_assays(str(path), {"V": run.seen.readings["V"].value}, str(run.clock.time), "")
+        bench.drive(run)
+        assert not run.alarms.active
+    # While the leap is in doubt, the feed stops at 2.2 L.
+    assert 2.3 < bench.simulator.finish().states["V"][-1] <= 2.4
+
+
+def test_a_thermometer_that_drifts_is_judged_on_its_span_and_not_on_its_size(path):
+    text = """\
+model:
+  states:
+    T: {initial: 300, max: 310, unit: K, rate: heat - (T - 300)}
+  controls:
+    heat: {min: 0, max: 20}
+objective: {maximize: {integral: T}}
+horizon: {duration: 8, steps: 16}
+"""
+    batch = Bench(krausen.loads(text), ["1.2:T=drift:-1"]).batch(path)
+    assert ("drift", "T") in batch.alarmed
+    assert max(batch.truth.states["T"]) < 312
+
+
+@pytest.mark.parametrize(("fault", "poll", "alarm"), [("1:t=drift:0.3", 300, "speed"), ("1..3:t=jump:-0.01", None, "")])
+def test_a_clock_that_gains_or_falls_just_short_raises_an_alarm(tank, path, fault, poll, alarm):
+    batch = Bench(tank, [fault], poll=poll).batch(path)
+    assert ("clock", alarm) in batch.alarmed
+    assert feeds(batch)[-1] == 0
+
+
 def test_a_leap_toward_the_limit_stops_the_pump_before_it_is_believed(tank, path):
     batch = Bench(tank, upsets=["2:V=2.05"]).batch(path)
     assert batch.worst_miss <= 0.005

@@ -30,6 +30,12 @@ _CAP_GROWTH = 4
 # A clock may stand for a step's time, but within these seconds.
 _SHORTEST_STAND_SECONDS = 1.0
 _LONGEST_STAND_SECONDS = 300.0
+# A clock's speed is taken over this many steps, and at least these seconds.
+_TIMED_STEPS = 2
+_TIMED_SECONDS = 60.0
+# Two such speeds in a row that are within the first share are its usual one. A speed is wrong beyond the second.
+_SAME_SPEED = 0.03
+_WRONG_SPEED = 0.1
 
 
 class ClockReading(NamedTuple):
@@ -43,6 +49,39 @@ class _Leap(NamedTuple):
 
     shown: ClockReading
     reckoned: float
+
+
+class SpeedWatch:
+    """Notices a clock that leaves the speed that it has kept. Speeds are in the batch's time per second."""
+
+    def __init__(self, step: float, real: float, saved: Mapping[str, Any]) -> None:
+        self._step = step
+        self._real = real
+        self._usual: float | None = saved.get("usual")
+        self._latest: float | None = saved.get("latest")
+        self._since: ClockReading | None = None
+
+    def to_data(self) -> dict[str, Any]:
+        return {"usual": self._usual, "latest": self._latest}
+
+    @property
+    def error(self) -> float:
+        """The share by which the clock runs too fast, or zero if its speed is right."""
+        error = self._latest / self._usual - 1 if self._latest and self._usual else 0.0
+        return error if abs(error) > _WRONG_SPEED else 0.0
+
+    def note(self, reading: ClockReading, *, after_gap: bool) -> None:
+        """Take in a reading that has just changed. What came before a gap in the readings does not count."""
+        since = self._since
+        if since is None or after_gap:
+            self._since = reading
+        elif reading.time - since.time >= _TIMED_STEPS * self._step and reading.date - since.date >= _TIMED_SECONDS:
+            speed = _rate_between(since, reading)
+            is_steady = math.isclose(speed, self._latest or 0.0, rel_tol=_SAME_SPEED)
+            if math.isclose(speed, self._real, rel_tol=_SAME_SPEED) or (is_steady and self._usual is None):
+                self._usual = speed
+            self._latest = speed
+            self._since = reading
 
 
 class BatchClock:
@@ -85,11 +124,13 @@ class BatchClock:
         # The batch's time per second, between the last two readings.
         self._recent_rate = 0.0
         self._wait_cap = _FIRST_CAP_SECONDS
+        self.speed = SpeedWatch(self.step, self._real_rate, saved.get("speed", {}))
 
     def to_data(self) -> dict[str, Any]:
         # Someone else may drive a simulator while the run is stopped, so its limit is kept only for a clock in doubt.
         doubted = self._is_doubted and math.isfinite(self._released)
-        return {"offset": self.offset, "leap": self._leap, **({"released": self._released} if doubted else {})}
+        data = {"offset": self.offset, "leap": self._leap, "speed": self.speed.to_data()}
+        return data | ({"released": self._released} if doubted else {})
 
     @property
     def rate(self) -> float:
@@ -107,9 +148,10 @@ class BatchClock:
 
     def let_run(self, time: float) -> None:
         """Note that the plant may run to this time."""
-        if time != self._released and not self._is_doubted:
+        released = max(time, self._released) if math.isfinite(self._released) else time
+        if released != self._released and not self._is_doubted:
             self._stood = 0.0
-        self._released = max(time, self._released) if math.isfinite(self._released) else time
+        self._released = released
 
     def read(self, snapshot: PlantSnapshot, due: float, again: Callable[[], PlantSnapshot]) -> str | None:
         """Moves on to the snapshot's time, or says why it has none. Raises InputError if it is another batch's.
@@ -119,7 +161,9 @@ class BatchClock:
         passed = max(snapshot.received - self._date, 0.0)
         self._date = snapshot.received
         self._waited += passed
-        if self.time < self._released - _SLIP * self.step and not self._is_resuming:
+        # In lockstep nothing more happens until the clock has got all the way.
+        slack = _ROUNDING if self.lockstep else _SLIP
+        if self.time < self._released - slack * self.step and not self._is_resuming:
             self._stood += passed
         fault = self._read_plant(snapshot, due, again) if snapshot.clock else self._read_own(snapshot, due)
         self._is_doubted = bool(fault)
@@ -257,6 +301,8 @@ class BatchClock:
         if last is None or reading.time != last.time or self._is_resuming:
             if last and not self._is_resuming:
                 self._recent_rate = _rate_between(last, reading)
+            if not self.lockstep:
+                self.speed.note(reading, after_gap=self._is_resuming or self._is_doubted or not self.time)
             first = self._first
             # Time for which it stood, before the batch or in a pause, says nothing of its speed.
             if first is None or last is None or not first.time < reading.time:

@@ -16,7 +16,7 @@ from krausen.dynamics.rate_error import RateError
 from krausen.dynamics.sensitivity.model import SensitivityModel, SensitivityResult
 from krausen.dynamics.sensitivity.stops import integration_stops
 from krausen.problem.dependencies import all_dependencies, direct_dependencies
-from krausen.problem.expressions.expression import Expression
+from krausen.problem.expressions.expression import Constraint, Expression
 from krausen.problem.model import Problem, bounds_of
 
 Values = dict[str, float]
@@ -26,6 +26,8 @@ _TOLERANCE = 1e-7
 _SIZE_POINTS = 33
 # What stays below this in the first plan is zero there, and is taken to be of size 1.
 _NEGLIGIBLE = 1e-7
+# A span is at least this share of the size, for a state that the first plan holds steady.
+_LEAST_SPAN = 0.2
 
 
 class Setting(NamedTuple):
@@ -54,8 +56,8 @@ class Prediction(NamedTuple):
 class Forecaster:
     """`measured` are the names that are read. A *course* is a list of `Setting`s, in order of time.
 
-    `sizes` has each name's peak in the first plan. `totals` are the states whose rates read no state, such as a volume
-    that pumps fill. The model knows those without any kinetics.
+    `sizes` has each name's peak in the first plan, and `spans` how far it ranges there. `totals` are the states whose
+    rates read no state, such as a volume that pumps fill. The model knows those without any kinetics.
     """
 
     def __init__(self, problem: Problem, measured: Sequence[str], first: Plan) -> None:
@@ -78,9 +80,33 @@ class Forecaster:
         peaks = self._peaks()
         count = len(self._names)
         self.sizes = dict(zip(self._names, _or_one(peaks[:count]).tolist(), strict=True))
+        self.spans = self.sizes | {
+            name: max(float(np.ptp(first.states[name])), _LEAST_SPAN * self.sizes[name]) for name in self._states
+        }
         lefts = peaks[count::2]
         rights = peaks[count + 1 :: 2]
         self._limit_sizes = _or_one(np.where(rights > 0, rights, lefts))
+
+    def doubted_leaps(self, name: str) -> frozenset[int]:
+        """The signs of the false leaps of a total that would hide a broken limit.
+
+        There are none if a final constraint sets it a target, which a real upset would put out of reach.
+        """
+        problem = self.problem
+        direct = direct_dependencies(problem)
+
+        def states_in(limit: Constraint) -> set[str]:
+            return set(self._states) & all_dependencies([limit.left, limit.right], direct)
+
+        if name not in self.totals or any(states_in(each) == {name} for each in problem.final_constraints):
+            return frozenset()
+        signs: set[int] = set()
+        for limit in self.limits:
+            if limit.left.postfix == (name,) and limit.relation != "==":
+                signs.add(-1 if limit.relation == "<=" else 1)
+            elif name in states_in(limit):
+                signs |= {-1, 1}
+        return frozenset(signs)
 
     def planned(self, time: float) -> Situation:
         """Where the first plan is at a time."""

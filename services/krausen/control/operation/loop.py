@@ -262,7 +262,7 @@ class LinkedRun:
             if clock_fault and not over:
                 # Without their time, readings cannot be judged or used.
                 return seen
-            self._note_offset()
+            self._note_clock()
             seen = replace(seen, readings=self._watch.judge(time, seen.readings, actuator.expected_course))
             actuator.forget_before(time)
             readings = seen.readings | seen.controls
@@ -288,10 +288,16 @@ class LinkedRun:
             return f"{fault} The model stands in for {self.interlock.coast_text}, and then the safe state is taken."
         return f"{fault} The model stands in." if name in self._watch.names else fault
 
-    def _note_offset(self) -> None:
+    def _note_clock(self) -> None:
         offset = f"{self.clock.offset:+.4g} {self.controller.problem.horizon.time_unit}"
         message = f"The plant's clock has leapt by {offset} and runs on. The run keeps its own time."
         self.alarms.set(AlarmKind.CLOCK, "offset", message if self.clock.offset else None)
+        error = self.clock.speed.error
+        message = (
+            f"The plant's clock runs {100 * abs(error):.0f} % {'faster' if error > 0 else 'slower'} than it did, "
+            "by this computer's. The run follows it, so its moves and the end of the batch may come at the wrong times."
+        )
+        self.alarms.set(AlarmKind.CLOCK, "speed", message if error else None)
 
     def _step(self, time: float, seen: PlantSnapshot) -> None:
         controller = self.controller

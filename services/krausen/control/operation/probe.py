@@ -3,6 +3,7 @@
 One reading cannot tell a faulty instrument from an upset, so what follows decides:
 
 - One that leaps from the prediction is rejected. If later ones stay there and move with the model, it was an upset.
+  An instrument that has slipped looks the same, so a total's limits are also kept as if it had not leapt.
 - One that stands still while the model moves is frozen, until it moves again.
 - Small misses add up to a *gap* between the instrument and the model. A drift and a wrong model look alike there, so
   the readings are believed, and the hard limits are also kept by the model's value.
@@ -13,7 +14,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
-# Shares are of the name's size, and times are in steps.
+# Times are in steps. Shares are of the name's size, but of its span for a proof, and for a gap unless it is a total.
 # The innovations from which the noise is learnt: at most, and at least.
 _WINDOW = 50
 _FEWEST = 3
@@ -70,11 +71,15 @@ class ProbeTraits(NamedTuple):
     """What the problem says of a name. `low` and `high` are 0 or infinite, since only signs are facts."""
 
     size: float
+    # How far it ranges. For a temperature, that is much less than its size.
+    span: float
     step: float
     low: float
     high: float
     is_total: bool
     sigma: float | None
+    # The signs of the leaps that would hide a broken limit if they were false, and so stay in doubt.
+    doubted_leaps: frozenset[int]
 
 
 @dataclass
@@ -104,6 +109,8 @@ class ProbeMemory:
     # Since when readings have been away from the model, and how far the first of them was.
     away_since: float | None = None
     leap: float = 0.0
+    # The sum of the leaps that were believed, and that no assay has confirmed.
+    leapt: float = 0.0
     # Since when there has been no reading that could be true.
     lost_since: float | None = None
     drifted: bool = False
@@ -139,6 +146,12 @@ class Probe:
         """A reading that is rejected for now, and may yet prove true."""
         memory = self.memory
         return memory.last if memory.away_since is not None and memory.lost_since is None else None
+
+    @property
+    def doubted_leap(self) -> float:
+        """By how much the readings are off if their leaps were false. Zero where that would break no limit."""
+        leapt = self.memory.leapt
+        return leapt if math.copysign(1, leapt) in self.traits.doubted_leaps else 0.0
 
     def predict(self, change: float, growth: float) -> None:
         """Follow the model's change, which is NaN if it has none. An error in the value grows by `growth`."""
@@ -191,10 +204,12 @@ class Probe:
     def take_upset(self, time: float) -> None:
         """Believe the rival reading, as a leap of the plant itself."""
         if (reading := self.rival) is not None:
-            self._believe(time, reading, 0.0)
+            self._believe_leap(time, reading)
 
     def confirm(self, error: float) -> None:
-        """Close the gap if the lab, from whose result the reading was `error` away, sides with the instrument."""
+        """End the doubts if the lab, from whose result the reading was `error` away, sides with the instrument."""
+        if abs(error) < abs(self.memory.leapt) / 2:
+            self.memory.leapt = 0.0
         if abs(error) < abs(self.memory.gap) / 2:
             self.memory.gap = error
             self.memory.drifted = False
@@ -272,7 +287,7 @@ class Probe:
         steps = (time - memory.away_since) / self.traits.step
         is_steady = abs(innovation - memory.leap) <= _STEADY * abs(innovation)
         if is_news and is_steady and steps >= _UPSET_STEPS:
-            self._believe(time, reading, 0.0)
+            self._believe_leap(time, reading)
         elif steps >= _ASTRAY_STEPS and (is_news or abs(memory.expected_change) <= _FROZEN_LEAST * self.traits.size):
             # The model may be wrong by as much at each step from here on.
             if is_news:
@@ -289,6 +304,14 @@ class Probe:
         self.memory.away_since = None
         self.memory.lost_since = None
 
+    def _believe_leap(self, time: float, reading: float) -> None:
+        memory = self.memory
+        if memory.count:
+            leapt = memory.leapt + reading - memory.value
+            is_back = abs(leapt) < _STEADY * abs(memory.leapt)
+            memory.leapt = 0.0 if is_back else leapt
+        self._believe(time, reading, 0.0)
+
     def _believe(self, time: float, reading: float, unexplained: float) -> None:
         memory = self.memory
         traits = self.traits
@@ -298,14 +321,17 @@ class Probe:
         memory.value = memory.last = reading
         memory.moved = 0.0
         memory.gap += unexplained
+        if memory.proven is None and memory.count > 1:
+            # A drift may begin at any time, so a proof does not wait. A disproof does, until the noise is known.
+            proof = self._proof()
+            memory.proven = proof if proof or memory.count > _FIRST_READINGS else None
         if memory.count <= _FIRST_READINGS:
             memory.gap *= 1 - 1 / memory.count
             return
-        if memory.proven is None:
-            memory.proven = self._proof()
         limit = _GAP_IF_PROVEN if memory.proven else _GAP_OTHERWISE
         limit = _GAP_OF_TOTAL if traits.is_total else limit
-        allowed = _DEVIATIONS * self._jitter + limit.share * traits.size + limit.part * memory.travelled
+        size = traits.size if traits.is_total else traits.span
+        allowed = _DEVIATIONS * self._jitter + limit.share * size + limit.part * memory.travelled
         # The alarm has a dead band.
         memory.drifted = abs(memory.gap) > (allowed / 4 if memory.drifted else allowed)
 
@@ -313,12 +339,12 @@ class Probe:
         """Whether the model has followed the readings so far, or None if it is too early to say."""
         memory = self.memory
         jitter = self._jitter
-        way = max(min(_PROOF_SHARE * self.traits.size, _PROOF_PART * abs(memory.value)), _PROOF_NOISE * jitter)
+        way = max(min(_PROOF_SHARE * self.traits.span, _PROOF_PART * abs(memory.value)), _PROOF_NOISE * jitter)
         if memory.travelled <= way:
             return None
         if abs(memory.gap) <= jitter / 2 + _PROOF_ERROR * memory.travelled:
             return True
-        return False if memory.travelled > max(_PROOF_PATIENCE * way, _PROOF_SHARE * self.traits.size) else None
+        return False if memory.travelled > max(_PROOF_PATIENCE * way, _PROOF_SHARE * self.traits.span) else None
 
     @property
     def _has_gap(self) -> bool:

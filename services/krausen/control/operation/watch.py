@@ -141,6 +141,11 @@ class ReadingWatch:
                     f"{memory.value - memory.gap:.6g}. Look for a drifting instrument, an upset or a wrong parameter."
                     + (" Limits are kept by both values, until an assay confirms the reading." if keeps else "")
                 )
+            elif probe.doubted_leap:
+                messages[name] = (
+                    f"{name} has leapt by {probe.doubted_leap:+.4g}, which is taken for an upset. In case it is "
+                    "false, limits are also kept without that leap, until an assay confirms the reading."
+                )
         return messages
 
     @property
@@ -153,7 +158,7 @@ class ReadingWatch:
         }
 
     def possibilities(self, states: Values | None = None) -> list[Situation]:
-        """Where the plant may be: by the readings, by the model, and by the readings that may yet prove true.
+        """Where the plant may be: by the readings, by the model, without a leap, and by rival readings.
 
         `states` are the controller's own. Then only what differs from them by more than noise is a possibility.
         """
@@ -161,6 +166,7 @@ class ReadingWatch:
         by_readings = {}
         by_model = {}
         by_rivals = {}
+        without_leaps = {}
         for name, probe in self._probes.items():
             memory = probe.memory
             if name not in believed:
@@ -171,7 +177,9 @@ class ReadingWatch:
                 by_model[name] = probe.model_value
             if probe.rival is not None:
                 by_rivals[name] = probe.rival
-        changes = [by_readings | each for each in (by_model, by_rivals) if each]
+            if probe.doubted_leap:
+                without_leaps[name] = probe.model_value - probe.doubted_leap
+        changes = [by_readings | each for each in (by_model, by_rivals, without_leaps) if each]
         if by_readings or states is None:
             changes.append(by_readings)
         return [self.situation._replace(states=believed | each) for each in changes]
@@ -221,11 +229,13 @@ class ReadingWatch:
         state = next((each for each in self._controller.problem.states if each.name == name), None)
         traits = ProbeTraits(
             size=self.forecaster.sizes[name],
+            span=self.forecaster.spans[name],
             step=self._step,
             low=0.0 if state and state.min >= 0 else -math.inf,
             high=0.0 if state and state.max <= 0 else math.inf,
             is_total=name in self.forecaster.totals,
             sigma=self._controller.settings.sigma.get(name),
+            doubted_leaps=self.forecaster.doubted_leaps(name),
         )
         return Probe(traits, memory)
 
