@@ -14,7 +14,7 @@ INSTALL_FLOORS := .tools/bin/uv pip install --quiet --python $(FLOORS) --resolut
 	--reinstall-package krausen
 SMOKE := -v -p no:cacheprovider --confcutdir tests/platforms tests/platforms/smoke.py
 
-.PHONY: run test test-faults test-opcua test-floors test-windows test-arm test-cluster lint format bench setup schema proto crds cluster-tools manifests plot image lock clean
+.PHONY: run test test-faults test-failover test-flood test-opcua test-floors test-windows test-arm test-cluster lint format bench setup schema proto crds cluster-tools manifests plot image lock clean
 
 run: $(READY)
 	$(BIN)/krausen solve yeast-fed-batch --method auto --out out/
@@ -25,6 +25,14 @@ test: $(READY)
 # Whole batches with one lying tag each, for every kind of fault, tag and time. About 5 minutes of CPU.
 test-faults: $(READY)
 	$(BIN)/python -m pytest --numprocesses $(JOBS) tests/control/faults/matrix.py $(ARGS)
+
+# Replicas under load, with the leader killed, frozen and cut off, and PostgreSQL restarted. About 4 minutes.
+test-failover: $(READY)
+	$(BIN)/python -m pytest -s tests/coordinator/failover.py $(ARGS)
+
+# One tenant floods the coordinator with problems that are costly to read. About 4 minutes.
+test-flood: $(READY)
+	$(BIN)/python -m pytest -s tests/coordinator/flood.py $(ARGS)
 
 # The OPC UA link against node-opcua. It needs Node.js, npm and openssl.
 test-opcua: $(READY) .tools/node-opcua/node_modules

@@ -4,7 +4,6 @@ with Postgres() as server:
     url = server.new_database()
 """
 
-import ctypes
 import itertools
 import os
 import shutil
@@ -20,7 +19,6 @@ from stack import PATIENCE, wait_until
 from tools import require_tool
 
 PASSWORD = "db-s3cret"
-_SET_DEATH_SIGNAL = 1
 
 
 def _program(name):
@@ -28,8 +26,11 @@ def _program(name):
     return require_tool(name, "scripts/install-postgres installs it", debian)
 
 
-def _stop_with_parent():
-    ctypes.CDLL(None).prctl(_SET_DEATH_SIGNAL, signal.SIGQUIT)
+def _command(name, *arguments):
+    """It ends with the tests, and not as root, which the server refuses. A fork to do that here would upset gRPC."""
+    account = ["--reuid=nobody", "--regid=65534", "--clear-groups"] if os.geteuid() == 0 else []
+    wrapper = ["setpriv", *account, "--pdeathsig=QUIT"] if sys.platform == "linux" else []
+    return [*wrapper, _program(name), *arguments]
 
 
 class Postgres:
@@ -39,19 +40,16 @@ class Postgres:
         self._settings = {"listen_addresses": "127.0.0.1", "unix_socket_directories": "", "fsync": "off"} | settings
         self._names = (f"store_{number}" for number in itertools.count())
         self._process = None
-        # The server refuses to run as root.
-        self._account = {"user": "nobody", "group": 65534, "extra_groups": []} if os.geteuid() == 0 else {}
 
     def __enter__(self):
-        initdb = _program("initdb")
         # pytest's own folders are closed to other users.
         self._folder = Path(tempfile.mkdtemp(prefix="krausen-postgres-"))
         (self._folder / "password").write_text(PASSWORD)
-        if self._account:
+        if os.geteuid() == 0:
             shutil.chown(self._folder, "nobody")
         flags = ["--username=krausen", "--pwfile=password", "--auth=scram-sha-256", "--encoding=UTF8", "--locale=C"]
-        command = [initdb, *flags, "--no-sync", "data"]
-        subprocess.run(command, cwd=self._folder, check=True, capture_output=True, **self._account)
+        command = _command("initdb", *flags, "--no-sync", "data")
+        subprocess.run(command, cwd=self._folder, check=True, capture_output=True)
         with socket.create_server(("127.0.0.1", 0)) as free:
             self.port = free.getsockname()[1]
         self.start()
@@ -64,14 +62,8 @@ class Postgres:
     def start(self):
         settings = [f"--{name}={value}" for name, value in (self._settings | {"port": self.port}).items()]
         with (self._folder / "log").open("ab") as log:
-            self._process = subprocess.Popen(
-                [_program("postgres"), "-D", "data", *settings],
-                cwd=self._folder,
-                stdout=log,
-                stderr=log,
-                preexec_fn=_stop_with_parent if sys.platform == "linux" else None,
-                **self._account,
-            )
+            command = _command("postgres", "-D", "data", *settings)
+            self._process = subprocess.Popen(command, cwd=self._folder, stdout=log, stderr=log)
         wait_until(self._answers, "PostgreSQL")
 
     def stop(self, *, crash=False):

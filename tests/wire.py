@@ -36,6 +36,16 @@ def glide(target=2, request_id="", deadline=None, **options):
     return request
 
 
+def inflated(number, terms, copies):
+    """`glide`, with one long sum that aliases repeat. Each number gives another text."""
+    total = "+".join(f"x*{number + term}.5" for term in range(terms))
+    lines = [f"sum: &sum {total}", *(f"copy{place}: *sum" for place in range(copies))]
+    request = glide()
+    expressions = "".join(f"    {line}\n" for line in lines)
+    request.solve.problem.text = GLIDE.replace("objective:", f"  expressions:\n{expressions}objective:")
+    return request
+
+
 def yeast(**options):
     return pb.SubmitJobRequest(solve={"problem": {"example": "yeast-fed-batch"}, "options": options})
 
@@ -48,14 +58,15 @@ def endless():
 class Jobs:
     """`jobs.GetJob(job_id=...)` calls with those fields, or with a whole request."""
 
-    def __init__(self, channel, token):
+    def __init__(self, channel, token, patience=PATIENCE):
+        self._patience = patience
         self._stub = JobServiceStub(channel)
         self._metadata = [("authorization", f"Bearer {token}")] if token else []
 
     def __getattr__(self, method):
         def call(request=None, **fields):
             request = getattr(pb, f"{method}Request")(**fields) if request is None else request
-            return getattr(self._stub, method)(request, metadata=self._metadata, timeout=PATIENCE)
+            return getattr(self._stub, method)(request, metadata=self._metadata, timeout=self._patience)
 
         return call
 

@@ -119,6 +119,38 @@ def test_without_a_solver_the_last_plan_goes_on_and_no_measurement_is_lost(stack
     assert move.estimate.parameters["k"] == pytest.approx(0.9, rel=0.1)
 
 
+@pytest.mark.parametrize("outage", [signal.SIGKILL, signal.SIGSTOP])
+def test_without_a_coordinator_the_last_plan_goes_on_and_no_measurement_is_lost(stack, client, outage):
+    coordinator, plan = stack.coordinator, cheapest_feed(0, 0)
+    local, session = krausen.Controller(TANK, **FILTERED), client.open_session(TANK, deadline=1, **FILTERED)
+    for controller in (local, session):
+        assert controller.step(0, {"V": 0}).status == "optimal"
+
+    coordinator.signal(outage)
+    try:
+        for step in (1, 2):
+            time, measured = step / 2, {"V": 0.45 * plan[:step].sum()}
+            move = session.step(time, measured)
+            assert (move.status, move.missed_deadline, move.until) == ("fallback", True, time + 0.5)
+            assert "the coordinator did not answer within 1 s" in move.message
+            assert move.controls["F"] == pytest.approx(plan[step], rel=1e-6)
+            local.step(time, measured)
+            local.apply(time, move.controls)
+        for controller in (local, session):
+            controller.apply(1.25, {"F": 0.1})
+        with pytest.raises(krausen.InputError, match=r"before 1\.25"):
+            session.step(1)
+    finally:
+        if outage == signal.SIGKILL:
+            coordinator.kill()
+            coordinator.start()
+        coordinator.signal(signal.SIGCONT)
+
+    assert session.snapshot()["observer"] == local.snapshot()["observer"]
+    assert session.info().steps == 3
+    assert session.step(1.5).controls["F"] == pytest.approx(local.step(1.5).controls["F"], rel=1e-6)
+
+
 def test_a_step_that_got_no_answer_is_made_up_for(stack, client):
     with stack.client(reconnect_timeout=0) as hasty:
         local, session = krausen.Controller(TANK, **FILTERED), hasty.open_session(TANK, **FILTERED)
