@@ -86,7 +86,7 @@ def test_an_override_fixes_a_parameter_and_moves_the_initial_values(refusal):
         ("duration: 30", "duration: {max: 30}", 14, "needs a fixed duration"),
         ("[12.5, 20]", "31", 18, "outside the run"),
         ("[12.5, 20]", "[]", 18, "no times"),
-        ("{V: V + 1}", "{F: 1}", 18, "An event can set s, V, X"),
+        ("{V: V + 1}", "{F: 1}", 18, "The states are s, V, X"),
         ("{V: V + 1}", "{}", 18, "changes nothing"),
         (", penalty: 100", "", 20, "has no 'penalty'"),
         ("worst", "best", 22, "Write mean or worst"),
@@ -100,11 +100,6 @@ def test_a_fault_is_given_with_its_file_line_and_remedy(refusal, old, new, line,
     message = str(refusal(loads, TEXT.replace(old, new), "run.yaml"))
     assert message.startswith(f"run.yaml:{line}: ")
     assert words in message
-
-
-def test_events_need_a_fixed_duration(refusal):
-    text = TEXT.replace("step}", "linear}").replace("duration: 30", "duration: {max: 30}")
-    assert "an event needs a fixed duration" in str(refusal(loads, text))
 
 
 def test_lists_of_numbers_need_no_spaces():

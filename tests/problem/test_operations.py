@@ -88,7 +88,7 @@ def test_the_solvers_form_differs_only_at_a_kink_and_by_half_its_width(name):
         assert found[defined] == pytest.approx(expected[defined], rel=1e-13)
 
 
-@pytest.mark.parametrize("name", [name for name, each in OPERATIONS.items() if each.syntax is not Syntax.OPERATOR])
+@pytest.mark.parametrize("name", [name for name, each in OPERATIONS.items() if not each.precedence and name != "if"])
 def test_the_parser_takes_exactly_the_functions_of_the_table(name, refusal):
     arguments = "abcd"[: OPERATIONS[name].arity]
     call = f"{name}({', '.join(arguments)})"

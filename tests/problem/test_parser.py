@@ -110,7 +110,7 @@ def test_a_declared_name_wins_over_a_constant_and_may_start_with_a_digit():
         ("2(a + b)", "'2*('"),
         ("(a)(b)", "')*('"),
         ("mu(a)", "'mu*(...)'"),
-        ("ln(a)", "Write log"),
+        ("piecewise(a)", "Write if"),
         ("sqr(a)", "Did you mean 'sqrt'?"),
         ("exp a", "exp(x)"),
         ("exp(a, b)", "one argument"),

@@ -8,5 +8,6 @@
 - `lowering` rewrites the modelling features in a small core, and `transcription` puts that on the solver's grid.
 - `simulation` integrates under given controls. It shares no integrator with the solver, so that it can check it.
 - `sensitivity` integrates with derivatives, for fits and state estimators.
+- `recipes` finds when phases end and events happen, and hands the others a problem that they can take.
 - `steady` finds the best steady state.
 """

@@ -38,6 +38,8 @@ _PARTS = (" level", " slope", " since")
 # Between two switches the clock is held within these, so that a piece never sees the other side of one.
 _CLOCK_LIMITS = (" earliest", " latest")
 _NEVER = 1e100
+# A grid is uneven if a step is this many times the mean.
+_UNEVEN = 1.5
 # The solver's grid follows a term of time to this share of its range.
 _GRID_SHARE = 1e-4
 
@@ -104,6 +106,12 @@ def breakpoints_of(problem: Problem, grid: Floats, controls: Floats) -> Breakpoi
     slack = SAME_TIME * (grid[-1] - grid[0])
     listed = list_breakpoints(problem, partial(snap_to, grid, slack))
     cuts, clock = _feature_cuts(problem, grid)
+    widths = np.diff(grid)
+    if ((cuts > grid[0]) & (cuts < grid[-1])).any() or widths.max() > _UNEVEN * widths.mean():
+        # A simulation shares its pieces out evenly among the cuts, which must not leave the quiet stretches bare.
+        parts = np.ceil(widths * CELLS / max(problem.horizon.duration, grid[-1] - grid[0])).astype(np.intp)
+        fill = (np.linspace(grid[k], grid[k + 1], parts[k], endpoint=False) for k in np.flatnonzero(parts > 1))
+        cuts = np.concatenate([cuts, *fill])
     moments = np.concatenate([grid, cuts, *listed.rows, *listed.events])
     time = np.unique(moments[(moments >= grid[0]) & (moments <= grid[-1])])
     steps = np.minimum(np.searchsorted(grid, time, side="right") - 1, len(controls) - 1)
@@ -162,11 +170,6 @@ def _feature_cuts(problem: Problem, grid: Floats) -> tuple[Floats, Floats | None
     if grid[0] == 0 and has_steep_start(terms, values, duration):
         clock[:, 1] = np.maximum(clock[:, 1], STEEP_START[0] * duration)
         cuts = np.concatenate([cuts, STEEP_START * duration])
-    if ((cuts > grid[0]) & (cuts < grid[-1])).any():
-        # A simulation shares its pieces out evenly among the cuts, which must not leave the quiet stretches bare.
-        parts = np.ceil(np.diff(grid) * CELLS / max(duration, grid[-1] - grid[0])).astype(np.intp)
-        fill = (np.linspace(grid[k], grid[k + 1], parts[k], endpoint=False) for k in np.flatnonzero(parts > 1))
-        cuts = np.concatenate([cuts, *fill])
     return cuts, clock
 
 

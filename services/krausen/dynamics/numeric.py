@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from krausen.problem.dependencies import AlgebraicBlock, all_dependencies, direct_dependencies, solving_order
-from krausen.problem.expressions.expression import TIME, Expression
+from krausen.problem.expressions.expression import PHASE_TIME, TIME, Expression
 from krausen.problem.expressions.operations import array_arithmetic
 from krausen.problem.model import Definition, Input, Problem
 
@@ -20,7 +20,8 @@ def values_at(
 
     So are the values in `given`, which replace those of parameters.
     """
-    values = {TIME: np.float64(time)}
+    # A name that the file declares replaces `t_phase`. Here the whole run counts as one phase.
+    values = {TIME: np.float64(time), PHASE_TIME: np.float64(time)}
     values.update({state.name: np.float64(value) for state, value in zip(problem.states, states, strict=True)})
     values.update({item.name: np.float64(value) for item, value in zip(problem.controls, controls, strict=True)})
     values.update({parameter.name: np.float64(parameter.value) for parameter in problem.parameters})

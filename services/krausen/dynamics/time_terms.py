@@ -13,14 +13,16 @@ from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 from krausen.problem.dependencies import names_read
-from krausen.problem.expressions.expression import TIME, Expression
-from krausen.problem.expressions.operations import FLOAT_ARITHMETIC, OPERATIONS, Arithmetic
+from krausen.problem.expressions.expression import TIME
+from krausen.problem.expressions.operations import COMPARISONS, FLOAT_ARITHMETIC, OPERATIONS, Arithmetic
+from krausen.problem.features import running_equations
 from krausen.problem.model import Problem, default_value
 
 # What a simulation reads in place of the time. The space keeps it apart from a model's names.
 CLOCK = " clock"
 # A power with an exponent up to this is no more sudden than its base, or than a product.
 _LOW_POWER = 16.0
+_COMPARING = ("if_less", *COMPARISONS)
 
 
 class Bend(Enum):
@@ -96,7 +98,7 @@ class TimeTerms:
         self._known: dict[tuple[float | str, tuple[int, ...], bool], TimeTerm] = {}
         self._parameters = {each.name: index for index, each in enumerate(problem.parameters)}
         self._values = {each.name: each.value for each in problem.parameters}
-        equations = _running_equations(problem)
+        equations = running_equations(problem)
         read = names_read(equations, problem.definitions)
         # The terms that are whole equations and read the time.
         self.equations: list[int] = []
@@ -188,11 +190,11 @@ class TimeTerms:
         last = operands[-1]
         if operation == "abs":
             self._note(first, Bend.SIGN)
-        elif operation in ("min", "max") or (operation == "if_less" and not (first.mixed or operands[1].mixed)):
+        elif operation in ("min", "max") or (operation in _COMPARING and not (first.mixed or operands[1].mixed)):
             self._note(first - operands[1], Bend.SIGN)
-        elif operation in ("exp", "tanh"):
+        elif operation in ("exp", "tanh", "atan", "sinh", "cosh"):
             self._note(first, Bend.EDGE)
-        elif operation in ("sin", "cos"):
+        elif operation in ("sin", "cos", "tan"):
             self._note(first, Bend.WAVE)
         elif operation in ("/", "log", "sqrt"):
             self._note(last, Bend.POLE)
@@ -217,16 +219,6 @@ class TimeTerms:
 def time_terms(problem: Problem) -> TimeTerms:
     """A problem's `TimeTerms`, which recent calls share."""
     return TimeTerms(problem)
-
-
-def _running_equations(problem: Problem) -> list[Expression]:
-    integral = problem.objective.integral if problem.objective else None
-    return [
-        *(each for state in problem.states for each in (state.rate, state.amount) if each),
-        *(each.residual for each in problem.algebraics),
-        *([integral] if integral else []),
-        *(side for limit in problem.path_constraints for side in (limit.left, limit.right)),
-    ]
 
 
 def _typical_values(problem: Problem) -> Mapping[str, float]:

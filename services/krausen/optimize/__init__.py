@@ -3,6 +3,8 @@
 Each of these imports only from those below it.
 
     solve           The entry point
+    stepped         The search for controls with `values`
+    recipes         The search for a problem with phases, switches or events that move
     multistart/     The global search: first guesses, the choice among optima, and refinement of the integration
     algorithms/     The local methods, each of which takes one guess to one optimum
     analysis/       What an answer says: its active set, sensitivities and violations, and whether it is accurate

@@ -110,7 +110,8 @@ def _check_solvable(problem: Problem) -> None:
     if problem.objective is None:
         reason = "there is no objective to optimise. Add `objective:` with maximize or minimize, or simulate the file."
         raise InputError(reason, origin=problem.origin)
-    if not problem.controls and not problem.horizon.duration_range and not any(p.optimize for p in problem.parameters):
+    durations = problem.horizon.duration_range or any(phase.is_chosen for phase in problem.phases)
+    if not problem.controls and not durations and not any(p.optimize for p in problem.parameters):
         reason = (
             "there is nothing to choose. Add `controls:`, a free duration or `optimize: true`, or simulate the file."
         )

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from krausen.base.serialization import plain
+from krausen.problem.timetable import EventRun, PhaseRun
 
 Status = Literal["optimal", "infeasible", "not_converged", "cancelled"]
 Series = dict[str, NDArray[np.float64]]
@@ -130,6 +131,12 @@ class Result:
     # How many distinct optima the starts found, and how many of the starts reached the one that is the answer.
     optima: int = 0
     starts_at_best: int = 0
+    # The named expressions.
+    outputs: Series = field(default_factory=dict)
+    phases: tuple[PhaseRun, ...] = ()
+    events: tuple[EventRun, ...] = ()
+    # Where controls have `values`: the objective if they could take any value between those.
+    relaxed_objective: float | None = None
 
 
 if TYPE_CHECKING:

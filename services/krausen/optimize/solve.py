@@ -8,6 +8,7 @@ from krausen.optimize.multistart.executor import LocalExecutor
 from krausen.optimize.multistart.search import Multistart
 from krausen.optimize.options import SolveOptions, apply_options
 from krausen.optimize.result import Iteration, Result
+from krausen.problem.features import recipe_features
 from krausen.problem.model import Problem
 
 
@@ -38,4 +39,18 @@ def solve(
     """
     problem, options = apply_options(problem, options_among(SolveOptions, locals()))
     problem = with_target_resolved(problem)
-    return Multistart(problem, options, LocalExecutor(problem, options, progress), progress).run()
+    return solve_by(Multistart(problem, options, LocalExecutor(problem, options, progress), progress))
+
+
+def solve_by(search: Multistart) -> Result:
+    """Run the search of a plain problem, or the one that takes its place. Those keep to this process."""
+    # They are imported when needed. A recipe needs CasADi, which a plain solve may never load.
+    if any(control.values for control in search.problem.controls):
+        from krausen.optimize.stepped.search import solve_stepped
+
+        return solve_stepped(search)
+    if recipe_features(search.problem):
+        from krausen.optimize.recipes.search import solve_recipe
+
+        return solve_recipe(search.problem, search.options, search.progress)
+    return search.run()

@@ -3,7 +3,14 @@
 import math
 from enum import StrEnum
 
+from krausen.base.errors import InputError
+from krausen.base.messages import listed
+from krausen.problem.dependencies import names_read
+from krausen.problem.expressions.expression import Apply, Expression
+from krausen.problem.expressions.operations import COMPARISONS
 from krausen.problem.model import Problem
+
+_SWITCHING = frozenset([Apply("floor", 1), *(Apply(name, 2) for name in COMPARISONS)])
 
 
 class Feature(StrEnum):
@@ -24,6 +31,11 @@ class Feature(StrEnum):
     EVENTS = "events"
     OPTIMISED_PARAMETERS = "optimised parameters"
     SCENARIOS = "scenarios"
+    PHASES = "phases"
+    MOVING_EVENTS = "events whose times are not fixed"
+    SWITCHES = "switches by if or floor"
+    TIMED_LIMITS = "limits at given times"
+    STEPPED_CONTROLS = "controls with values"
 
 
 def features_of(problem: Problem) -> list[Feature]:
@@ -40,8 +52,50 @@ def features_of(problem: Problem) -> list[Feature]:
         Feature.EVENTS: problem.events,
         Feature.OPTIMISED_PARAMETERS: any(parameter.optimize for parameter in problem.parameters),
         Feature.SCENARIOS: problem.scenarios,
+        Feature.STEPPED_CONTROLS: any(control.fixed for control in problem.controls),
     }
     return [feature for feature, present in used.items() if present]
+
+
+def recipe_features(problem: Problem) -> list[Feature]:
+    """The features of a *recipe*: a problem whose breakpoints only a run can find. See `dynamics.recipes`."""
+    open_ended = problem.phases or problem.horizon.duration_range
+    used = {
+        Feature.PHASES: problem.phases,
+        Feature.MOVING_EVENTS: any(event.when or event.every or open_ended for event in problem.events),
+        Feature.SWITCHES: _switches(problem),
+        Feature.TIMED_LIMITS: problem.timed_limits,
+    }
+    return [feature for feature, present in used.items() if present]
+
+
+def has_switch(expression: Expression) -> bool:
+    return not _SWITCHING.isdisjoint(expression.postfix)
+
+
+def running_equations(problem: Problem) -> list[Expression]:
+    """The equations that hold throughout a run."""
+    integral = problem.objective.integral if problem.objective else None
+    return [
+        *(each for state in problem.states for each in (state.rate, state.amount) if each),
+        *(each.residual for each in problem.algebraics),
+        *([integral] if integral else []),
+        *(side for limit in problem.path_constraints for side in (limit.left, limit.right)),
+    ]
+
+
+def _switches(problem: Problem) -> bool:
+    equations = running_equations(problem)
+    named = [each for each in problem.definitions if has_switch(each.expression)]
+    read = names_read(equations, problem.definitions) if named else set()
+    return any(map(has_switch, equations)) or any(each.name in read for each in named)
+
+
+def refuse_recipe(problem: Problem, what: str, *, plans: bool = False) -> None:
+    """Raise if the problem is a recipe, which `what` cannot take. One that `plans` cannot take `values` either."""
+    stepped = [Feature.STEPPED_CONTROLS] if any(control.values for control in problem.controls) else []
+    if features := recipe_features(problem) + stepped * plans:
+        raise InputError(f"{what} cannot handle {listed(features)}.", origin=problem.origin)
 
 
 def demands_of(problem: Problem) -> list[Feature]:
@@ -53,5 +107,6 @@ def demands_of(problem: Problem) -> list[Feature]:
         Feature.PATH_CONSTRAINTS: problem.path_constraints,
         Feature.FINAL_CONSTRAINTS: problem.final_constraints,
         Feature.STEADY_TARGET: problem.steady_target,
+        Feature.STEPPED_CONTROLS: any(control.values for control in problem.controls),
     }
-    return [feature for feature, present in used.items() if present] + features_of(problem)
+    return [feature for feature, present in used.items() if present] + features_of(problem) + recipe_features(problem)

@@ -80,6 +80,11 @@ class Control:
     previous: float | None = None
     safe: float | None = None
     at_end: float | Literal["hold"] | None = None
+    # The only values that it may take, in increasing order, and the least time for which it keeps one.
+    values: tuple[float, ...] = ()
+    dwell: float = 0.0
+    # Once a solve has rounded it: its value on each step, through all the phases.
+    fixed: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -112,6 +117,15 @@ class Objective:
 
 
 @dataclass(frozen=True)
+class Bolus:
+    """What an event adds: `volume` to the state `to`, with these concentrations in it."""
+
+    to: str
+    volume: Expression
+    contents: tuple[tuple[str, Expression], ...]
+
+
+@dataclass(frozen=True)
 class Event:
     """A jump of some states, at each of `times`, to the values of expressions that are all read from before it.
 
@@ -120,7 +134,46 @@ class Event:
 
     name: str
     times: tuple[float, ...]
+    # With a `bolus`, its mixing is among these.
     changes: tuple[tuple[str, Expression], ...]
+    # After the last of `times`, it goes on at this interval for as long as the run does.
+    every: float | None = None
+    # In place of `times`: it happens whenever this condition turns true, but at most `most` times.
+    when: Expression | None = None
+    most: int | None = None
+    bolus: Bolus | None = None
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A stretch of a recipe. It ends when `until` holds, but lasts from `shortest` to `longest`.
+
+    Without `until`, a solve chooses its duration within those. `guess` is its duration until then.
+    """
+
+    name: str
+    shortest: float
+    longest: float
+    guess: float
+    until: Expression | None = None
+    # None is the horizon's.
+    steps: int | None = None
+    # For some controls and parameters, what they are within it.
+    laws: tuple[tuple[str, Expression], ...] = ()
+    parameters: tuple[tuple[str, Expression], ...] = ()
+    constraints: tuple[Constraint, ...] = ()
+
+    @property
+    def is_chosen(self) -> bool:
+        return self.until is None and self.shortest < self.longest
+
+
+@dataclass(frozen=True)
+class TimedLimit:
+    """A constraint that holds at one time, after any events there."""
+
+    time: float
+    constraint: Constraint
 
 
 @dataclass(frozen=True)
@@ -149,7 +202,10 @@ class SteadyTarget:
 
 @dataclass(frozen=True)
 class Horizon:
-    """The length of the run and its grid. `duration` is the first guess when `duration_range` leaves it free."""
+    """The length of the run and its grid. `duration` is the first guess when `duration_range` leaves it free.
+
+    With phases it is only a typical length, and has no range.
+    """
 
     duration: float
     duration_range: tuple[float, float] | None
@@ -181,6 +237,8 @@ class Problem:
     scenario_objective: Literal["mean", "worst"] = "mean"
     # A solve or a simulation first turns it into final constraints.
     steady_target: SteadyTarget | None = None
+    phases: tuple[Phase, ...] = ()
+    timed_limits: tuple[TimedLimit, ...] = ()
     # Where it was read from, for messages, and the text that was read.
     origin: str = field(default="<problem>", compare=False)
     source: str = field(default="", compare=False, repr=False)
@@ -211,6 +269,8 @@ def default_value(control: Control) -> float:
     """A control's value when none is given: its guess, else the middle of its range, else the value nearest zero."""
     if control.guess is not None:
         return control.guess
+    if control.values:
+        return min(control.values, key=abs)
     if math.isfinite(control.min) and math.isfinite(control.max):
         return control.min / 2 + control.max / 2
     return min(max(0.0, control.min), control.max)

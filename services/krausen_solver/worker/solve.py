@@ -17,9 +17,10 @@ from krausen.dynamics.transcription.grid import Grid
 from krausen.optimize.algorithms.runs import Driver, RunSettings
 from krausen.optimize.interior_point.convergence import IterationStats, RunResult
 from krausen.optimize.multistart.executor import LocalExecutor, StartRunner, StartTask, run_start
-from krausen.optimize.multistart.search import Multistart
 from krausen.optimize.nlp.start import StartResult
 from krausen.optimize.protocol import Iterate, join
+from krausen.optimize.multistart.search import Multistart
+from krausen.optimize.solve import solve_by
 from krausen.optimize.registry import ALGORITHMS
 from krausen.optimize.result import Result
 from krausen.rpc.messages.solve import request_from_message
@@ -136,7 +137,7 @@ class _RemoteExecutor:
         worker = self._worker
         worker.progress.on_batch = self._finished.report
         runner = RememberingRunner(worker.options, self, worker.progress.add, self._finished)
-        result = _ResumableSearch(worker.problem, worker.options, self, worker.progress.add, runner).run()
+        result = solve_by(_ResumableSearch(worker.problem, worker.options, self, worker.progress.add, runner))
         if self._slice_count and ALGORITHMS[result.algorithm].sliced:
             return replace(result, slices=self._slice_count)
         return result

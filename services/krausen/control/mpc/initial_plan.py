@@ -32,6 +32,7 @@ from krausen.optimize.nlp.start import Guess, StartResult
 from krausen.optimize.nlp.trajectory import trajectory_of
 from krausen.optimize.nlp.transfer import transferred
 from krausen.optimize.options import checked_options
+from krausen.problem.features import refuse_recipe
 from krausen.problem.model import Problem
 from krausen.problem.overrides import with_horizon, with_parameters
 
@@ -129,6 +130,7 @@ def before_the_batch(problem: Problem) -> PreviousMove:
 def _for_control(problem: Problem, settings: ControlSettings, constants: dict[str, float]) -> Problem:
     boluses = bolus_times(problem)
     fixed = with_parameters(problem, {name: value for name, value in constants.items() if name not in boluses})
+    refuse_recipe(problem, "the controller", plans=True)
     return rewritten(with_target_resolved(fixed), receding=settings.window is not None)
 
 

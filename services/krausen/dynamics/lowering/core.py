@@ -98,3 +98,16 @@ class CoreProblem:
     def stand_ins(self) -> set[str]:
         """The parameters that take their values from elsewhere."""
         return {DURATION, *self.previous, *(self.timeline.names if self.timeline else ())}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LoweredProblem(Problem):
+    """A problem that brings its own core, as a staged recipe does. It equals only itself."""
+
+    core: CoreProblem
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __hash__(self) -> int:
+        return id(self)

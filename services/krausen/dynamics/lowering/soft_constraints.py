@@ -6,17 +6,17 @@ The linear term makes that an exact penalty. A slack is a control along the path
 import math
 from dataclasses import replace
 
-from krausen.dynamics.lowering.core import DURATION, AuxiliaryVariable, CoreConstraint, CoreProblem
+from krausen.dynamics.lowering.core import AuxiliaryVariable, CoreConstraint, CoreProblem
 from krausen.dynamics.lowering.timeline import ON_GRID, as_penalty
 from krausen.problem.expressions.expression import Constraint, Expression, Relation
 from krausen.problem.expressions.terms import apply, product, total
 from krausen.problem.model import Control, Parameter
 
 
-def with_slacks(core: CoreProblem, user_steps: int) -> CoreProblem:
+def with_slacks(core: CoreProblem, step: Expression) -> CoreProblem:
     """The core with slacks in place of penalties.
 
-    A path constraint pays at each of the `user_steps`, and at the end.
+    A path constraint pays at each of the user's grid points, times `step`: the length of the step from there.
     """
     problem = core.problem
     goal = core.problem.objective
@@ -27,7 +27,6 @@ def with_slacks(core: CoreProblem, user_steps: int) -> CoreProblem:
     auxiliaries = dict(core.auxiliaries)
     step_costs = []
     final_costs = []
-    step = apply("/", DURATION, user_steps)
 
     def slack_for(constraint: Constraint, constraints: list[Constraint], gate: str | None) -> tuple[str, Expression]:
         name = f"slack {len(auxiliaries)}"

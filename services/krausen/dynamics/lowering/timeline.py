@@ -60,21 +60,28 @@ def with_timeline(problem: Problem, inner: tuple[float, ...]) -> CoreProblem:
 
     increments: dict[str, list[Expression]] = {}
     for index, (_, changes) in enumerate(jumps[1:], 1):
-        known[f"jump {index}"] = (steps.jumps == index).astype(float)
+        flag = event_flag(index - 1 - bool(initial))
+        known[flag] = (steps.jumps == index).astype(float)
         for name, value in changes:
-            increments.setdefault(name, []).append(apply("when", f"jump {index}", apply("-", value, name)))
+            increments.setdefault(name, []).append(apply("when", flag, apply("-", value, name)))
     inputs = [
         _input(problem, table, rows, steps, known) for table, rows in zip(problem.inputs, breakpoints.rows, strict=True)
     ]
 
     path = gated(problem, positions, steps.jumps >= 0, known, placeholder=bool(initial))
-    costs = []
+    costs: list[Expression | None] = []
     previous = {}
     deciding_steps = {}
     for control in problem.controls:
-        if control.min < control.max:
+        if control.fixed:
+            own = np.array(control.fixed)
+            known[f"fixed {control.name}"] = own[np.minimum(positions, count - 1).astype(np.intp)]
+            inputs.append(Definition(control.name, term(f"fixed {control.name}")))
+            moves = np.diff(own, prepend=own[0] if control.previous is None else control.previous)
+            costs.append(product(control.move_penalty * float(moves @ moves), _first_step(known)))
+        elif control.min < control.max:
             blocks = np.minimum(positions[:-1], count - 1) // control.hold
-            constraints, cost = _moves(control, np.diff(blocks, prepend=-1) > 0, known)
+            constraints, cost = limits_on_moves(control, np.diff(blocks, prepend=-1) > 0, known)
             if constraints or cost:
                 previous[f"previous {control.name}"] = control.name
                 deciding_steps[control.name] = np.searchsorted(blocks, blocks)
@@ -88,6 +95,7 @@ def with_timeline(problem: Problem, inner: tuple[float, ...]) -> CoreProblem:
     table = np.column_stack([positions / count, lengths / count, *known.values()])
     plain = replace(
         problem,
+        controls=tuple(control for control in problem.controls if not control.fixed),
         parameters=(*problem.parameters, *stand_ins),
         definitions=(*inputs, *problem.definitions),
         path_constraints=tuple(path),
@@ -105,13 +113,18 @@ def with_timeline(problem: Problem, inner: tuple[float, ...]) -> CoreProblem:
     )
 
 
+def event_flag(event: int) -> str:
+    """The name of the known flag of an event's steps. That of -1 marks the jump to optimised initial values."""
+    return f"jump {event}"
+
+
 def as_penalty(problem: Problem, cost: Expression | None) -> Expression | None:
     """A cost, in the sign of the objective."""
     return apply("neg", cost) if cost and problem.objective and problem.objective.sense == "maximize" else cost
 
 
 def _first_step(known: dict[str, Floats]) -> str:
-    known[FIRST_STEP] = np.append(1.0, np.zeros(len(known[ON_GRID]) - 1))
+    known[FIRST_STEP] = np.append(1.0, np.zeros(len(next(iter(known.values()))) - 1))
     return FIRST_STEP
 
 
@@ -163,7 +176,7 @@ def _input(problem: Problem, table: Input, rows: Floats, steps: _SolverPoints, k
     return Definition(table.name, apply("+", level, product(f"slope of {table.name}", TIME)))
 
 
-def _moves(
+def limits_on_moves(
     control: Control, free: NDArray[np.bool_], known: dict[str, Floats]
 ) -> tuple[list[CoreConstraint], Expression | None]:
     """The constraints on a control's changes and their cost, given the steps at which it may change."""

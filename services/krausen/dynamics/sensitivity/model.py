@@ -9,8 +9,9 @@ A model is compiled once. Times, controls, starts and the values of all paramete
 
 import ctypes
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,12 +22,12 @@ from krausen.codegen.cache import Sizes, compiled
 from krausen.dynamics.breakpoints import with_inputs_as_controls
 from krausen.dynamics.lowering.conserved import without_amounts
 from krausen.dynamics.rate_error import RateError, explain, explain_stall
-from krausen.dynamics.sensitivity.stops import INITIAL, IntegrationStops
+from krausen.dynamics.sensitivity.stops import INITIAL, IntegrationStops, integration_stops
 from krausen.dynamics.sensitivity.switches import FeatureStops
 from krausen.dynamics.time_features import CELLS
 from krausen.problem.dependencies import all_dependencies, direct_dependencies
 from krausen.problem.expressions.expression import TIME, Expression
-from krausen.problem.model import Problem
+from krausen.problem.model import Input, Problem
 
 # Below this share of its largest value so far, a state's error counts absolutely.
 _STATE_FLOOR = 1e-5
@@ -76,7 +77,7 @@ class SensitivityModel:
         # Where the chosen parameters are in `values`, which has the problem's own values of all of them.
         self.chosen = [names.index(name) for name in parameters]
         self.values = np.array([parameter.value for parameter in problem.parameters], dtype=np.float64)
-        self._rows = len(problem.states) + len(outputs)
+        self.rows = len(problem.states) + len(outputs)
         plain = without_amounts(problem)
         self._lowered = with_inputs_as_controls(plain)
         timed = TIME in all_dependencies((state.rate for state in plain.states), direct_dependencies(plain))
@@ -96,6 +97,19 @@ class SensitivityModel:
 
         self._code = compiled(f"follow {self.chosen} {[e.postfix for e in outputs]} {_key(problem, plain)}", build)
         self._integrate = self._code.library.function("follow", 9, 2)
+
+    def stops(
+        self,
+        times: ArrayLike,
+        control_times: Floats,
+        controls: Floats,
+        *,
+        event_times: Mapping[str, Sequence[float]],
+        inputs: Mapping[str, Input],
+    ) -> IntegrationStops:
+        """The stops of a run from the initial values. See `integration_stops`."""
+        changed = partial(integration_stops, event_times=event_times, inputs=inputs)
+        return changed(self.problem, 0.0, times, control_times, controls, events_at_start=True)
 
     def initial(self, parameters: ArrayLike) -> tuple[Floats, Floats]:
         """The problem's own initial values under these parameters, and their derivatives by the chosen ones."""
@@ -148,7 +162,7 @@ class SensitivityModel:
             guard_poles, floor = tries[0]
             point, columns = self._seeded(start, parameters, by_parameters, by_start, tolerance)
             sizes = np.where(self._sizes > 0, self._sizes, floor)
-            results = np.empty((stops.observations, len(point), self._rows, LANES))
+            results = np.empty((stops.observations, len(point), self.rows, LANES))
             # See `write_integrator` for these five.
             status = np.array([budget, self._longest, guard_poles, 0.0, rows[0, 0]])
             if shifts is not None:

@@ -98,7 +98,10 @@ def as_schedule(problem: Problem, controls: Controls, reading: Reading | None = 
         return read_schedule(Path(controls), problem, reading)
     if isinstance(controls, HasControls):
         parameters = getattr(controls, "parameters", {})
-        return Schedule(dict(controls.controls), controls.time[:-1], float(controls.time[-1]), parameters)
+        phases = tuple(getattr(controls, "phases", ()))
+        return Schedule(
+            dict(controls.controls), controls.time[:-1], float(controls.time[-1]), parameters, phases=phases
+        )
     raise InputError(
         f"controls cannot be a {type(controls).__name__}. Give a mapping from names to values, a result or a file."
     )

@@ -15,7 +15,7 @@ def apply_event(
     """The states after an event. Raises RateError if a new value is not finite."""
     names = [state.name for state in problem.states]
     function = model.cached_function(
-        event, lambda: model.function(column(model.scope(value) for _, value in event.changes))
+        event.changes, lambda: model.function(column(model.scope(value) for _, value in event.changes))
     )
     values = np.empty(len(event.changes))
     evaluate_into(function, [states, controls, np.array([time]), sizes], [values])

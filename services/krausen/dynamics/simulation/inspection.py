@@ -48,6 +48,12 @@ def _used_names(problem: Problem) -> set[str]:
     expressions += [part for state in problem.states for part in (state.initial_expression, state.amount) if part]
     expressions += [algebraic.residual for algebraic in problem.algebraics]
     expressions += [value for event in problem.events for _, value in event.changes]
+    expressions += [event.when for event in problem.events if event.when]
+    for phase in problem.phases:
+        expressions += [value for _, value in (*phase.laws, *phase.parameters)] + ([phase.until] if phase.until else [])
+    timed = (limit.constraint for limit in problem.timed_limits)
+    for constraint in (*timed, *(each for phase in problem.phases for each in phase.constraints)):
+        expressions += [constraint.left, constraint.right]
     if problem.steady_target:
         expressions.append(problem.steady_target.goal.expression)
     return names_read(expressions, problem.definitions)

@@ -1,4 +1,4 @@
-"""The values of the states and the algebraic states along a simulation, by name."""
+"""The values of the states, the algebraic states and the named expressions along a simulation, by name."""
 
 from collections.abc import Iterator, Mapping
 
@@ -35,6 +35,20 @@ def named_values(
             raise error or RateError(f"{label} is not finite", time=now, origin=problem.origin)
         values.update(zip(names, np.ascontiguousarray(roots.T), strict=True))
     return values
+
+
+def output_values(
+    problem: Problem, model: GuardedModel, time: Floats, states: Floats, controls: Floats, sizes: Floats
+) -> dict[str, Floats]:
+    """Every named expression, given a point a row. One that has no value at a point is NaN there."""
+    names = [each.name for each in problem.definitions]
+    values = np.empty((len(time), len(names)))
+    if names:
+        function = model.cached_function(
+            "outputs", lambda: model.function(column(map(model.scope.values.__getitem__, names)))
+        )
+        evaluate_into(function.map(len(time)), [states, controls, time, np.tile(sizes, len(time))], [values])
+    return dict(zip(names, np.ascontiguousarray(values.T), strict=True))
 
 
 def outside_bounds(problem: Problem, time: Floats, algebraics: Mapping[str, Floats]) -> Iterator[str]:

@@ -3,8 +3,9 @@
 Runs given controls through its model, and reports the states, the objective and the violations.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -15,43 +16,24 @@ from krausen.dynamics.breakpoints import Breakpoints, breakpoints_of
 from krausen.dynamics.domain_guards import GuardedModel, guarded_model
 from krausen.dynamics.lowering.conserved import without_amounts
 from krausen.dynamics.rate_error import RateError, explain, final_equations, moving_equations
+from krausen.dynamics.recipes.plan import RecipePlan
 from krausen.dynamics.simulation.controls import Controls, as_schedule, control_grid, with_choices
 from krausen.dynamics.simulation.events import apply_event
 from krausen.dynamics.simulation.integrator import AdaptiveIntegrator, Pieces
 from krausen.dynamics.simulation.moves import move_cost, move_warnings
-from krausen.dynamics.simulation.outputs import named_values, outside_bounds
+from krausen.dynamics.simulation.outputs import named_values, output_values, outside_bounds
 from krausen.dynamics.simulation.peaks import Peak, PeakFinder, Stretches
+from krausen.dynamics.simulation.record import Simulation as Simulation
 from krausen.dynamics.simulation.violations import WARNING_THRESHOLD, Violation, ViolationMonitor, describe_violation
 from krausen.dynamics.steady.target import with_target_resolved
 from krausen.dynamics.symbolic import evaluate_into
-from krausen.problem.model import Problem, bounds_of
+from krausen.problem.features import recipe_features
+from krausen.problem.model import Event, Problem, bounds_of
 from krausen.problem.overrides import in_scenario, with_horizon, with_parameters
+from krausen.problem.timetable import EventRun, PhaseRun, event_run
 
 # Pieces are integrated and checked this many at a time, so that memory does not grow with the sampling.
 _CHUNK = 16384
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """What the model does under given controls. Control `k` holds from `time[k]` to `time[k + 1]`."""
-
-    name: str
-    time: Floats
-    states: dict[str, Floats]
-    controls: dict[str, Floats]
-    # Penalties included, and over the scenarios the mean or the worst. None when the problem has no objective.
-    objective: float | None
-    # The largest violation of any state bound or hard constraint, in its own units, between grid points too.
-    max_violation: float
-    violations: tuple[Violation, ...]
-    # The values that were used, overrides included.
-    parameters: dict[str, float]
-    warnings: tuple[str, ...]
-    # The soft constraints that are broken.
-    softened: tuple[Violation, ...] = ()
-    # Each under its own name. The states above are the first one's, and the violations are those of all.
-    scenarios: tuple["Simulation", ...] = ()
-    algebraics: dict[str, Floats] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +46,9 @@ class Scrutiny:
     peaks: list[Peak] | None = None
     # For a stepwise run, the states from which each step starts: a table for each scenario, with amounts as states.
     restarts: Sequence[Floats] = ()
+
+
+_Runner = Callable[[Problem, Scrutiny], Simulation]
 
 
 def simulate(
@@ -85,8 +70,16 @@ def simulate(
     problem = with_parameters(problem, parameters or {})
     schedule = as_schedule(problem, controls, reading)
     problem, unchosen = with_choices(problem, schedule)
-    time, values, warnings = control_grid(with_horizon(problem, steps=steps), schedule, keep_steps=steps is not None)
-    simulation = run_controls(problem, time, values)
+    if recipe_features(problem):
+        from krausen.dynamics.simulation.recipes import plan_from
+
+        problem = with_horizon(problem, steps=steps)
+        plan, warnings = plan_from(problem, schedule, keep_steps=steps is not None)
+        simulation = run_recipe(problem, plan)
+    else:
+        keep_steps = steps is not None
+        time, values, warnings = control_grid(with_horizon(problem, steps=steps), schedule, keep_steps=keep_steps)
+        simulation = run_controls(problem, time, values)
     return replace(simulation, warnings=(*unchosen, *warnings, *simulation.warnings))
 
 
@@ -94,8 +87,32 @@ def run_controls(problem: Problem, time: Floats, controls: Floats, scrutiny: Scr
     """Integrate over the increasing `time`, with one row of `controls` an interval. Raises RateError if it cannot."""
     time = np.asarray(time, dtype=np.float64)
     controls = np.asarray(controls, dtype=np.float64).reshape(len(time) - 1, len(problem.controls))
+    if recipe_features(problem):
+        phases = () if problem.phases else (PhaseRun("", 0.0, float(time[-1])),)
+        return run_recipe(problem, RecipePlan(time[:-1], controls, phases), scrutiny)
+    return _judged(problem, partial(_run_one, time=time, controls=controls), scrutiny or Scrutiny())
+
+
+def run_recipe(problem: Problem, plan: RecipePlan, scrutiny: Scrutiny | None = None) -> Simulation:
+    """Find a recipe's course under a plan, and simulate that. Raises RateError if it cannot."""
+    # Only a recipe needs the compiler, which is slow to import.
+    from krausen.dynamics.recipes.freezing import frozen
+    from krausen.dynamics.simulation.recipes import course_of, thawed
+
+    def run(problem: Problem, scrutiny: Scrutiny) -> Simulation:
+        course = course_of(problem, plan)
+        plain = frozen(course)
+        return thawed(problem, course, plain, _run_one(plain.problem, scrutiny, plain.time, plain.controls))
+
+    return _judged(problem, run, scrutiny or Scrutiny())
+
+
+def _judged(problem: Problem, run_one: _Runner, scrutiny: Scrutiny) -> Simulation:
+    """The run of a problem, in each of its scenarios, with warnings."""
     problem = with_target_resolved(problem)
-    run = (_run_scenarios if problem.scenarios else _run_one)(problem, time, controls, scrutiny or Scrutiny())
+    run = _run_scenarios(problem, run_one, scrutiny) if problem.scenarios else run_one(problem, scrutiny)
+    time = run.time
+    controls = np.array(list(run.controls.values())).reshape(len(run.controls), len(time) - 1).T
     broken = (
         describe_violation(v, problem.horizon.time_unit) for v in run.violations if v.relative > WARNING_THRESHOLD
     )
@@ -104,12 +121,12 @@ def run_controls(problem: Problem, time: Floats, controls: Floats, scrutiny: Scr
     )
 
 
-def _run_scenarios(problem: Problem, time: Floats, controls: Floats, scrutiny: Scrutiny) -> Simulation:
+def _run_scenarios(problem: Problem, run_one: _Runner, scrutiny: Scrutiny) -> Simulation:
     runs = []
     for index, scenario in enumerate(problem.scenarios):
         own = replace(scrutiny, restarts=scrutiny.restarts[index : index + 1])
         try:
-            runs.append(replace(_run_one(in_scenario(problem, scenario), time, controls, own), name=scenario.name))
+            runs.append(replace(run_one(in_scenario(problem, scenario), own), name=scenario.name))
         except RateError as error:
             reason = f"in the scenario `{scenario.name}`, {error.reason}"
             raise RateError(reason, time=error.time, origin=error.origin, line=error.line) from None
@@ -130,7 +147,7 @@ def _run_scenarios(problem: Problem, time: Floats, controls: Floats, scrutiny: S
     )
 
 
-def _run_one(problem: Problem, time: Floats, controls: Floats, scrutiny: Scrutiny) -> Simulation:
+def _run_one(problem: Problem, scrutiny: Scrutiny, time: Floats, controls: Floats) -> Simulation:
     breakpoints = breakpoints_of(without_amounts(problem), time, controls)
     forced = breakpoints.problem
     initial = np.array([state.initial for state in forced.states])
@@ -157,7 +174,7 @@ def _run(problem: Problem, model: GuardedModel, breakpoints: Breakpoints, scruti
     monitors = [ViolationMonitor(forced, model, kind) for kind in ("state", "path", "final")]
     bounds, path, final = monitors
     finder = None if scrutiny.peaks is None else PeakFinder(integrator)
-    states = _integrate(breakpoints, model, integrator, (bounds, path), scrutiny, finder)
+    states, jumps = _integrate(breakpoints, model, integrator, (bounds, path), scrutiny, finder)
     sizes = integrator.sizes[:-1]
     final.observe(time[-1:], states[-1:], forcing[-1:], sizes, weights=np.ones(1))
     if finder and scrutiny.peaks is not None:
@@ -170,6 +187,12 @@ def _run(problem: Problem, model: GuardedModel, breakpoints: Breakpoints, scruti
         penalties = path.penalty + final.penalty + move_cost(problem, controls)
         objective += penalties if problem.objective.sense == "minimize" else -penalties
     values = named_values(forced, model, time[grid], states[grid], forcing[grid], sizes)
+    outputs = output_values(forced, model, time[grid], states[grid], forcing[grid], sizes)
+    events = []
+    for event, knot, sides in jumps:
+        named = named_values(forced, model, time[[knot, knot]], sides, forcing[[knot, knot]], sizes)
+        before, after = ({each.name: float(named[each.name][side]) for each in problem.states} for side in (0, 1))
+        events.append(event_run(event, float(time[knot]), before, after))
     # A conserved state's bounds were watched as path constraints.
     own_bounds = {bound.text for state in problem.states if state.amount for bound in bounds_of(state)}
     broken = [violation for monitor in monitors for violation in monitor.violations(sizes, soft=False)]
@@ -188,6 +211,8 @@ def _run(problem: Problem, model: GuardedModel, breakpoints: Breakpoints, scruti
         warnings=(),
         softened=tuple(violation for monitor in monitors for violation in monitor.violations(sizes, soft=True)),
         algebraics={algebraic.name: values[algebraic.name] for algebraic in problem.algebraics},
+        outputs={each.name: outputs[each.name] for each in problem.definitions},
+        events=tuple(events),
     )
 
 
@@ -198,8 +223,8 @@ def _integrate(
     monitors: Sequence[ViolationMonitor],
     scrutiny: Scrutiny,
     finder: PeakFinder | None,
-) -> Floats:
-    """The states at each of the breakpoints' times, after the events there.
+) -> tuple[Floats, list[tuple[Event, int, Floats]]]:
+    """The states at each of the breakpoints' times, after the events there, and each event with its place and sides.
 
     `monitors`, of which the first is that of the states' bounds, see all that lies between.
     """
@@ -209,6 +234,8 @@ def _integrate(
     end = len(time) - 1
     states = np.empty((end + 1, len(breakpoints.problem.states)))
     states[0] = integrator.point[:-1]
+
+    jumps = []
 
     def show(knots: slice) -> None:
         on_grid = weights[knots] > 0
@@ -223,10 +250,12 @@ def _integrate(
             if order:
                 # A tank may overflow between two events at one time.
                 monitors[0].observe(time[knot, None], states[knot, None], forcing[knot, None], sizes)
+            before = states[knot].copy()
             states[knot] = apply_event(
                 breakpoints.problem, model, event, time[knot], states[knot], controls=forcing[knot], sizes=sizes
             )
             integrator.jump(states[knot])
+            jumps.append((event, knot, np.array([before, states[knot]])))
 
     restarts = np.full_like(states, np.nan)
     if scrutiny.restarts:
@@ -254,7 +283,7 @@ def _integrate(
             finder.search(monitors, stretches)
     jump(end)
     show(slice(end, None))
-    return states
+    return states, jumps
 
 
 def _pieces_an_interval(steps: int, wanted: int) -> int:

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from krausen.base.errors import InputError
 from krausen.base.messages import listed
 from krausen.dynamics.steady.model import SteadyModel
 from krausen.dynamics.steady.nlp import SteadyCandidate, SteadyNlp
@@ -63,6 +64,8 @@ def steady_state(
 
 def best_steady_state(problem: Problem, goal: SteadyGoal) -> SteadyState:
     """The best steady state for a goal that has been checked."""
+    if problem.phases:
+        raise InputError("a steady state has no phases. Remove them, or solve the recipe.", origin=problem.origin)
     model = SteadyModel(problem, goal.expression)
     random = np.random.default_rng(_SEED)
     structure = sample_structure(model, random)

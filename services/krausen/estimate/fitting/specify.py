@@ -163,9 +163,13 @@ def _sigmas(
 def _influences(problem: Problem, measured: Sequence[str]) -> set[str]:
     """Every name on which a measurement may depend, at once or through the states."""
     direct = direct_dependencies(problem)
+    # What decides when something happens may reach any state.
+    timing = [*(event.when for event in problem.events), *(phase.until for phase in problem.phases)]
+    for name, value in (each for phase in problem.phases for each in (*phase.laws, *phase.parameters)):
+        direct[name] = (*direct.get(name, ()), *value.names)
     for state in problem.states:
         jumps = [value for event in problem.events for name, value in event.changes if name == state.name]
-        parts = [state.rate, state.amount, state.initial_expression, *jumps]
+        parts = [state.rate, state.amount, state.initial_expression, *jumps, *timing]
         direct[state.name] = tuple(name for part in parts if part for name in part.names)
     return all_dependencies((measured_expression(problem, name) for name in measured), direct)
 

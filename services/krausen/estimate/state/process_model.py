@@ -18,6 +18,7 @@ from krausen.dynamics.sensitivity.model import SensitivityModel
 from krausen.dynamics.sensitivity.stops import OBSERVE, PASS, START, IntegrationStops, integration_stops
 from krausen.estimate.state.options import LARGEST, EstimatorOptions
 from krausen.problem.expressions.expression import Expression
+from krausen.problem.features import refuse_recipe
 from krausen.problem.model import Control, Problem, measurable
 
 Rows = NDArray[np.intp]
@@ -53,6 +54,7 @@ class EstimatorModel:
     """The compiled model, and the record of what was applied to the plant."""
 
     def __init__(self, problem: Problem, options: EstimatorOptions) -> None:
+        refuse_recipe(problem, "a state estimator")
         self.problem = problem
         self.start = options.start
         states = [state.name for state in problem.states]

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from krausen.base.typing import Floats
 from krausen.dynamics.lowering.conserved import without_amounts
@@ -23,10 +25,19 @@ from krausen.optimize.multistart.advice import advice
 from krausen.optimize.multistart.refinement import HOLDS
 from krausen.optimize.multistart.selection import distinct_optima, same_optimum
 from krausen.optimize.nlp.start import StartResult
-from krausen.optimize.nlp.trajectory import NamedTrajectory, scenario_objective, shown_points, trajectory_of
+from krausen.optimize.nlp.trajectory import (
+    NamedTrajectory,
+    outputs_and_events,
+    scenario_objective,
+    shown_points,
+    trajectory_of,
+)
 from krausen.optimize.options import SearchOptions
 from krausen.optimize.registry import ALGORITHMS
 from krausen.optimize.result import Replay, Result, ScenarioRun, Series, Start, Timings, UnmetConstraint
+
+if TYPE_CHECKING:
+    from krausen.dynamics.simulation.peaks import Peak
 
 # Starts that end further apart than this found different optima.
 _NOTABLE_SPREAD = 1e-3
@@ -56,8 +67,8 @@ def build_result(found: MultistartResult, options: SearchOptions, timings: Timin
     softened = softened_constraints(grid, best.points) if optimal else ()
     unmet = _unmet(found)
     objectives = [result.objective for result in found.starts if result.status == "optimal"]
-    size = max(abs(best.objective), 1e-4 * grid.scales.objective)
-    spread = (max(objectives) - min(objectives)) / size if objectives and optimal else None
+    spread = spread_of(objectives, best) if optimal else None
+    outputs, events = outputs_and_events(grid, best.points)
     return Result(
         name=problem.name,
         status=best.status,
@@ -65,7 +76,7 @@ def build_result(found: MultistartResult, options: SearchOptions, timings: Timin
         objective=best.objective if optimal else None,
         time=run.time,
         states=_states(best, run),
-        costates=_costates(best),
+        costates=costates_at(best, shown_points(grid)),
         controls=_series([control.name for control in problem.controls], run.controls[:-1]),
         algorithm=best.algorithm,
         iterations=len(best.history),
@@ -87,7 +98,14 @@ def build_result(found: MultistartResult, options: SearchOptions, timings: Timin
         sensitivities=parameter_sensitivities(best),
         optima=len(distinct_optima(found.starts)),
         starts_at_best=sum(each.status == "optimal" and same_optimum(each, best) for each in found.starts),
+        outputs=outputs,
+        events=events,
     )
+
+
+def spread_of(objectives: Sequence[float], best: StartResult) -> float | None:
+    size = max(abs(best.objective), 1e-4 * best.grid.scales.objective)
+    return (max(objectives) - min(objectives)) / size if objectives else None
 
 
 def _states(result: StartResult, run: NamedTrajectory) -> Series:
@@ -99,12 +117,12 @@ def _states(result: StartResult, run: NamedTrajectory) -> Series:
     return _series([state.name for state in stated], values)
 
 
-def _costates(result: StartResult) -> Series:
+def costates_at(result: StartResult, points: slice | NDArray[np.intp]) -> Series:
     """The costates by name. With scenarios they are summed over the copies, and a conserved state's is its amount's."""
     grid = result.grid
     core = result.grid.layout.core
     names = [state.name for state in core.problem.states]
-    columns = dict(zip(names, result.costates[shown_points(grid), -len(names) :].T, strict=True))
+    columns = dict(zip(names, result.costates[points, -len(names) :].T, strict=True))
     costates = {}
     for state, lowered in zip(grid.problem.states, without_amounts(grid.problem).states, strict=True):
         copies = {scenario.copies.get(lowered.name, lowered.name) for scenario in core.scenarios} or {lowered.name}
@@ -131,8 +149,13 @@ def _unmet(found: MultistartResult) -> tuple[UnmetConstraint, ...]:
     best = found.best
     if best.status == "infeasible":
         return violated_at_start(best.grid) or unmet_constraints(best.grid, best.points)
+    return missed_limits(found.replay.peaks if found.replay else ())
+
+
+def missed_limits(peaks: "Sequence[Peak]") -> tuple[UnmetConstraint, ...]:
+    """The worst peak of each limit that a replay does not keep."""
     worst: dict[str, UnmetConstraint] = {}
-    for peak in sorted(found.replay.peaks if found.replay else (), key=lambda peak: -peak.relative):
+    for peak in sorted(peaks, key=lambda peak: -peak.relative):
         if peak.relative > HOLDS:
             worst.setdefault(peak.constraint, UnmetConstraint(peak.constraint, peak.time, peak.reached, peak.miss))
     return tuple(worst.values())
@@ -189,8 +212,12 @@ def _search_warnings(
             f"An optimum of {found.artefacts[0]:.7g} was set aside: an adaptive integrator shows that it "
             "comes from the error of the fixed steps, and not from the model."
         )
+    yield from spread_warnings(objectives, spread, found.best)
+
+
+def spread_warnings(objectives: Sequence[float], spread: float | None, answer: StartResult) -> Iterator[str]:
     if spread and spread > _NOTABLE_SPREAD:
-        maximising = found.best.grid.objective_weight < 0
+        maximising = answer.grid.objective_weight < 0
         best = max(objectives) if maximising else min(objectives)
         if sum(math.isclose(objective, best, rel_tol=_NOTABLE_SPREAD) for objective in objectives) == 1:
             yield (

@@ -128,7 +128,7 @@ def with_holds(grid: Grid, profile: Profile) -> Profile:
     return profile
 
 
-def _reach(control: Control) -> tuple[float, float]:
+def reach_of(control: Control) -> tuple[float, float]:
     """The control's rest and its reach, which is negative if it goes downward."""
     if math.isfinite(control.max - control.min) and not control.min < 0 < control.max:
         if control.min >= 0:
@@ -141,9 +141,9 @@ def _reach(control: Control) -> tuple[float, float]:
     return rest, max(control.min - rest, -furthest)
 
 
-def _is_feed_like(control: Control) -> bool:
+def is_feed_like(control: Control) -> bool:
     """Its useful values span orders of magnitude, unlike those of a temperature or a pH."""
-    rest, reach = _reach(control)
+    rest, reach = reach_of(control)
     return abs(rest) < 0.1 * abs(reach)
 
 
@@ -151,12 +151,12 @@ def _stated_profiles(grid: Grid) -> list[Profile]:
     """The candidates for start 0: the file's guesses, and a ladder of constant levels where it has none."""
 
     def level(control: Control, fraction: float) -> float:
-        rest, reach = _reach(control)
+        rest, reach = reach_of(control)
         if control.guess is not None:
             return control.guess
         if control.min < 0 < control.max:
             return 0.0
-        return rest + reach * (fraction if _is_feed_like(control) else 0.5)
+        return rest + reach * (fraction if is_feed_like(control) else 0.5)
 
     controls = controls_of(grid)
     fractions = _LADDER if any(control.guess is None for control in controls) else _LADDER[:1]
@@ -170,10 +170,10 @@ def _usual_profile(grid: Grid, start: int, random: np.random.Generator) -> Profi
     progress = (np.arange(grid.steps) + 0.5) / grid.steps
     controls = np.empty((grid.steps, len(grid.layout.controls)))
     for column, control in enumerate(controls_of(grid)):
-        rest, reach = _reach(control)
+        rest, reach = reach_of(control)
         if control.name in grid.layout.core.auxiliaries:
             values = np.zeros(grid.steps)
-        elif _is_feed_like(control):
+        elif is_feed_like(control):
             sign = random.choice([-1, 1]) if control.min < rest < control.max else 1
             decades = 3 if abs(reach) < _BLIND_REACH else 7
             peak = sign * reach * 10 ** -random.uniform(0, decades)
@@ -230,10 +230,10 @@ def _varied_profile(grid: Grid, start: int, random: np.random.Generator) -> Prof
 
 def level_at(control: Control, shares: Floats, random: np.random.Generator) -> Floats:
     """The control at these shares of its range. Of a feed's range, or an open one, it takes a random part."""
-    rest, reach = _reach(control)
+    rest, reach = reach_of(control)
     low = control.min
     high = control.max
-    if not math.isfinite(high - low) or (_is_feed_like(control) and random.uniform() < 0.5):
+    if not math.isfinite(high - low) or (is_feed_like(control) and random.uniform() < 0.5):
         part = abs(reach) * 10 ** -random.uniform(0, 2 if math.isfinite(high - low) else 4)
         low = max(low, rest - part)
         high = min(high, rest + part)
@@ -302,7 +302,7 @@ def _sizes_under_small_controls(grid: Grid) -> Floats:
     """Sizes for states that a guess leaves at zero: those under controls a tenth of their scale from rest."""
     levels = []
     for control, scale in zip(controls_of(grid), grid.scales.variables.tolist(), strict=False):
-        rest, reach = _reach(control)
+        rest, reach = reach_of(control)
         levels.append(rest + math.copysign(min(0.1 * scale, abs(reach)), reach))
     (rollout,) = roll_out_all(grid, [_constant(grid, levels)])
     sizes = np.abs(rollout.points).max(axis=0)

@@ -29,7 +29,7 @@ from krausen.problem.overrides import with_parameters
 # A hard limit holds if its replay misses it by no more than this share of its size.
 HOLDS = 1e-4
 # Refinement aims at this, which leaves room for another integrator's view of the same plan.
-_AIM = 4e-5
+AIM = 4e-5
 _MAX_ROUNDS = 24
 # A round must leave less than this share of the miss. Else the scheme's error is to blame, and not a lack of points.
 _PROGRESS = 0.7
@@ -77,7 +77,7 @@ def refined(result: StartResult, solve_on: Resolver) -> Refined:
     stalls = 0
     for _ in range(_MAX_ROUNDS):
         agrees = check.error <= AGREEMENT
-        if agrees and check.miss <= (HOLDS if stalls else _AIM):
+        if agrees and check.miss <= (HOLDS if stalls else AIM):
             break
         scheme, inner = _next_mesh(result, check, stalled=stalls > 1 and check.error > _TO_BLAME * check.miss)
         if (scheme, inner) == (grid.scheme, grid.inner):
@@ -134,7 +134,7 @@ def _finer(result: StartResult, check: Verification) -> Scheme | None:
 
 
 def _peak_places(grid: Grid, check: Verification) -> list[_Place]:
-    if check.miss <= _AIM or check.error >= GROSS_DISAGREEMENT or check.simulation is None:
+    if check.miss <= AIM or check.error >= GROSS_DISAGREEMENT or check.simulation is None:
         return []
     per_time = grid.problem.horizon.steps / float(check.simulation.time[-1])
     places = [

@@ -60,7 +60,11 @@ def _coarser_grids(grid: Grid) -> list[Grid]:
     halved = grid.inner == midpoints(own)
     # A hold or a limit on moves counts in steps, so on other steps it would be another problem.
     plain = provisional_grid(grid.problem, grid.scheme).layout
-    counts = [] if plain.core.previous else [_MIN_STEPS << power for power in range(4)]
+    counts = (
+        []
+        if plain.core.previous or any(each.fixed for each in grid.problem.controls)
+        else [_MIN_STEPS << power for power in range(4)]
+    )
     grids = []
     for steps in (*(count for count in counts if 2 * count <= own), own):
         coarse = provisional_grid(with_horizon(grid.problem, steps), grid.scheme, midpoints(steps) if halved else ())

@@ -10,12 +10,13 @@ import numpy as np
 
 from krausen.base.typing import Floats
 from krausen.dynamics.lowering.core import DURATION
-from krausen.dynamics.lowering.timeline import ON_GRID
+from krausen.dynamics.lowering.timeline import ON_GRID, event_flag
 from krausen.dynamics.numeric import evaluate, values_at
 from krausen.dynamics.transcription.grid import Grid
 from krausen.dynamics.transcription.rollout import profile_of
 from krausen.problem.expressions.expression import TIME
 from krausen.problem.features import features_of
+from krausen.problem.timetable import EventRun, event_run
 
 
 class NamedTrajectory(NamedTuple):
@@ -90,6 +91,29 @@ def trajectory_of(grid: Grid, points: Floats, scenario: int = 0) -> NamedTraject
     chosen = {p.name: float(np.clip(values[p.name], p.min, p.max)) for p in problem.parameters if p.optimize}
     states, algebraics = (table([each.name for each in group]) for group in (problem.states, problem.algebraics))
     return NamedTrajectory(values[TIME][shown], states, algebraics, controls, chosen)
+
+
+def outputs_and_events(grid: Grid, points: Floats) -> tuple[dict[str, Floats], tuple[EventRun, ...]]:
+    """The named expressions on the user's grid, and each event that happens, in the first scenario."""
+    problem = grid.problem
+    if not (problem.definitions or problem.events):
+        return {}, ()
+    core = grid.layout.core
+    copies = core.scenarios[0].copies if core.scenarios else {}
+    values = values_along(grid, points)
+
+    def series(name: str) -> Floats:
+        return np.broadcast_to(values[copies.get(name, name)], len(points))
+
+    def states_at(point: int) -> dict[str, float]:
+        return {state.name: float(series(state.name)[point]) for state in problem.states}
+
+    jumps = sorted((point, i) for i in range(len(problem.events)) for point in np.flatnonzero(values[event_flag(i)]))
+    events = (
+        event_run(problem.events[index], float(values[TIME][point]), states_at(int(point)), states_at(int(point) + 1))
+        for point, index in jumps
+    )
+    return {each.name: series(each.name)[shown_points(grid)].copy() for each in problem.definitions}, tuple(events)
 
 
 def states_of_all(grid: Grid, points: Floats) -> Floats:

@@ -4,7 +4,7 @@ An expression is a flat program in postfix (reverse Polish) order, so nothing th
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeVar
 
@@ -14,6 +14,8 @@ from krausen.problem.expressions.operations import FLOAT_ARITHMETIC, Arithmetic
 T = TypeVar("T")
 
 TIME = "t"
+# The time since the phase began, unless the file declares this name.
+PHASE_TIME = "t_phase"
 
 
 class Apply(NamedTuple):
@@ -54,6 +56,16 @@ class Expression:
             else:
                 stack[-item.arity :] = [operations[item.operation](*stack[-item.arity :])]
         return stack[0]
+
+
+def operand_start(postfix: Sequence[Instruction], end: int) -> int:
+    """Where the operand begins that ends just before `end`."""
+    missing = 1
+    while missing:
+        end -= 1
+        item = postfix[end]
+        missing += (item.arity if isinstance(item, Apply) else 0) - 1
+    return end
 
 
 def value_of(expression: Expression, values: Mapping[str, float]) -> float:

@@ -9,7 +9,7 @@ in `kinetics`.
 import math
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import partial
 from types import ModuleType
@@ -27,6 +27,9 @@ class Syntax(Enum):
     """How an operation is written in a problem file."""
 
     OPERATOR = auto()
+    # An operator that gives a truth value, which is 1 or 0: a comparison of numbers, or a word that joins those.
+    COMPARISON = auto()
+    LOGIC = auto()
     FUNCTION = auto()
     # A function of two or more arguments, which is applied to two at a time.
     VARIADIC = auto()
@@ -74,6 +77,14 @@ def _operator(function: Form, precedence: int, arity: int = 2) -> Operation:
     )
 
 
+def _comparison(function: Form) -> Operation:
+    return replace(_operator(lambda a, b: 1.0 * function(a, b), precedence=4), syntax=Syntax.COMPARISON)
+
+
+def _logic(function: Form, precedence: int, arity: int = 2) -> Operation:
+    return replace(_operator(function, precedence, arity), syntax=Syntax.LOGIC)
+
+
 def _elementary(name: str, regularised: Form | None = None) -> Operation:
     """A function of one argument that has the same name in `math`, NumPy and CasADi."""
 
@@ -108,11 +119,18 @@ def _rounded_max(ca: ModuleType, rounding: Form, a: Any, b: Any) -> Any:
 
 
 OPERATIONS: Mapping[str, Operation] = {
-    "+": _operator(operator.add, precedence=1),
-    "-": _operator(operator.sub, precedence=1),
-    "*": _operator(operator.mul, precedence=2),
-    "/": _operator(operator.truediv, precedence=2),
-    "neg": _operator(operator.neg, precedence=3, arity=1),
+    "or": _logic(lambda a, b: a + b - a * b, precedence=1),
+    "and": _logic(operator.mul, precedence=2),
+    "not": _logic(lambda a: 1 - a, precedence=3, arity=1),
+    "<": _comparison(operator.lt),
+    "<=": _comparison(operator.le),
+    ">": _comparison(operator.gt),
+    ">=": _comparison(operator.ge),
+    "+": _operator(operator.add, precedence=5),
+    "-": _operator(operator.sub, precedence=5),
+    "*": _operator(operator.mul, precedence=6),
+    "/": _operator(operator.truediv, precedence=6),
+    "neg": _operator(operator.neg, precedence=7, arity=1),
     "^": Operation(
         syntax=Syntax.OPERATOR,
         arity=2,
@@ -121,7 +139,7 @@ OPERATIONS: Mapping[str, Operation] = {
         arrays=lambda np, base, exponent: base**exponent,
         symbols=lambda ca, base, exponent: base**exponent,
         regularised=_regularised_power,
-        precedence=4,
+        precedence=8,
     ),
     "exp": _elementary("exp"),
     "log": _elementary("log"),
@@ -129,6 +147,19 @@ OPERATIONS: Mapping[str, Operation] = {
     "tanh": _elementary("tanh"),
     "sin": _elementary("sin"),
     "cos": _elementary("cos"),
+    **{name: _elementary(name) for name in ("tan", "sinh", "cosh")},
+    **{
+        name: replace(_elementary(name), arrays=partial(lambda own, np, x: getattr(np, own)(x), f"arc{name[1:]}"))
+        for name in ("asin", "acos", "atan")
+    },
+    "floor": replace(_elementary("floor"), floats=lambda x: float(math.floor(x))),
+    "if": Operation(
+        syntax=Syntax.FUNCTION,
+        arity=3,
+        floats=lambda condition, then, otherwise: then if condition else otherwise,
+        arrays=lambda np, condition, then, otherwise: np.asarray(np.where(condition != 0, then, otherwise))[()],
+        symbols=lambda ca, condition, then, otherwise: ca.if_else(condition, then, otherwise),
+    ),
     "abs": Operation(
         syntax=Syntax.FUNCTION,
         arity=1,
@@ -173,16 +204,14 @@ OPERATIONS: Mapping[str, Operation] = {
 
 # What to write in place of a function that users expect, and that is not in the table.
 SUBSTITUTES = {
-    "ln": "Write log, which is the natural logarithm.",
-    "log10": "Write log(x)/log(10).",
-    "log2": "Write log(x)/log(2).",
-    "pow": "Write a^b.",
-    "tan": "Write sin(x)/cos(x).",
     "andrews": "Write haldane(s, Ks, Ki), which is the same law.",
     "michaelis_menten": "Write monod(s, Km), which is the same law.",
-    "if": "Write a switch with min, max or tanh.",
+    "piecewise": "Write if(condition, a, b).",
+    "ifelse": "Write if(condition, a, b).",
+    "IF": "Write if(condition, a, b), in small letters.",
 }
 
+COMPARISONS = tuple(name for name, operation in OPERATIONS.items() if operation.syntax is Syntax.COMPARISON)
 KINKS = tuple(name for name, operation in OPERATIONS.items() if operation.has_kink)
 FLOAT_ARITHMETIC: Arithmetic = {name: operation.floats for name, operation in OPERATIONS.items()}
 

@@ -1,8 +1,9 @@
 """Builds a `Problem` from a file of the right shape, checking what the schema cannot: names, ranges and sizes.
 
-`entries` reads the single variables, inputs and events.
+`entries` reads the single variables and inputs, and `events` and `phases` what they are named for.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal
 
@@ -10,16 +11,17 @@ from krausen.base.errors import InputError
 from krausen.base.messages import listed, number_text, quoted
 from krausen.problem import horizon
 from krausen.problem.dependencies import in_dependency_order, names_read, solving_order
-from krausen.problem.expressions.expression import Constraint, Expression
+from krausen.problem.expressions.expression import PHASE_TIME, Expression
 from krausen.problem.expressions.names import check_label
-from krausen.problem.expressions.parser import parse_constraints
 from krausen.problem.file import schema
 from krausen.problem.file.context import BuildContext
 from krausen.problem.file.document import Null, YamlNode
-from krausen.problem.file.entries import VariableReader, read_algebraic, read_event, read_input, read_parameter
+from krausen.problem.file.entries import VariableReader, read_algebraic, read_input, read_parameter
+from krausen.problem.file.events import check_within_run, read_event
+from krausen.problem.file.phases import check_laws, read_phases, typical_duration
 from krausen.problem.horizon import check_size
-from krausen.problem.limits import MAX_CONSTRAINTS, MAX_ENTRIES
-from krausen.problem.model import Horizon, Objective, Problem, Scenario, SteadyGoal, SteadyTarget
+from krausen.problem.limits import MAX_ENTRIES
+from krausen.problem.model import Horizon, Objective, Phase, Problem, Scenario, SteadyGoal, SteadyTarget, TimedLimit
 from krausen.problem.overrides import with_parameters
 from krausen.problem.steady_goal import check_autonomous
 
@@ -33,7 +35,11 @@ def build_problem(file: schema.ProblemFile, document: YamlNode, *, name: str, or
     model = file.model
     context.declare(model)
     constraints = file.constraints or schema.ConstraintsSection()
-    span = _horizon(context, file.horizon, model)
+    if file.phases:
+        context.clocks.append(PHASE_TIME)
+    phases = read_phases(context, file.phases)
+    span = _horizon(context, file, phases)
+    longest = sum(phase.longest for phase in phases) or (span.duration_range or [span.duration])[-1]
     parameters = tuple(read_parameter(context, *item) for item in model.parameters.items())
     inputs = tuple(read_input(context, key, entry, span) for key, entry in model.inputs.items())
     variables = VariableReader(context, parameters, inputs)
@@ -47,16 +53,19 @@ def build_problem(file: schema.ProblemFile, document: YamlNode, *, name: str, or
             {key: context.expression(text, ("model", "expressions", key)) for key, text in model.expressions.items()}
         ),
         objective=_objective(context, file.objective),
-        path_constraints=(*_constraints(context, constraints.path, "path"), *variables.moving_bounds),
-        final_constraints=_constraints(context, constraints.final, "final"),
+        path_constraints=(*context.constraints(constraints.path, ("constraints", "path")), *variables.moving_bounds),
+        final_constraints=context.constraints(constraints.final, ("constraints", "final")),
         horizon=span,
         algebraics=tuple(read_algebraic(context, *item) for item in model.algebraics.items()),
         inputs=inputs,
-        events=tuple(read_event(context, key, entry, span) for key, entry in model.events.items()),
+        events=tuple(read_event(context, key, entry, longest) for key, entry in model.events.items()),
+        phases=phases,
+        timed_limits=tuple(_timed_limits(context, constraints.at, longest)),
         origin=origin,
         source=source,
     )
     _check_structure(context, problem)
+    check_laws(context, problem)
     if file.scenarios:
         problem = _with_scenarios(context, problem, file.scenarios)
     if constraints.steady_state:
@@ -64,20 +73,12 @@ def build_problem(file: schema.ProblemFile, document: YamlNode, *, name: str, or
     return problem
 
 
-def _constraints(
-    context: BuildContext, entries: list[str | schema.SoftConstraint], kind: str
-) -> tuple[Constraint, ...]:
-    found: list[Constraint] = []
+def _timed_limits(context: BuildContext, entries: list[schema.TimedEntry], longest: float) -> Iterator[TimedLimit]:
     for index, entry in enumerate(entries):
-        text, penalty = (entry, None) if isinstance(entry, str) else (entry.limit, entry.penalty)
-        with context.at(("constraints", kind, index)) as line:
-            for constraint in parse_constraints(text, context.declared, line):
-                context.check_names(constraint.left, line)
-                context.check_names(constraint.right, line)
-                found.append(replace(constraint, penalty=penalty))
-            if len(found) > MAX_CONSTRAINTS:
-                raise InputError(f"there are more constraints than the limit of {MAX_CONSTRAINTS:,}. Use fewer.")
-    return tuple(found)
+        path = ("constraints", "at", index)
+        check_within_run(context, entry.time, longest, (*path, "time"))
+        for constraint in context.constraints([entry.limit], path):
+            yield TimedLimit(entry.time, replace(constraint, text=f"{constraint.text} at t = {entry.time:.12g}"))
 
 
 def _objective(context: BuildContext, section: schema.ObjectiveSection | None) -> Objective | None:
@@ -103,10 +104,23 @@ def _objective(context: BuildContext, section: schema.ObjectiveSection | None) -
     return Objective(sense, final, integral)
 
 
-def _horizon(context: BuildContext, section: schema.HorizonSection, model: schema.ModelSection) -> Horizon:
+def _horizon(context: BuildContext, file: schema.ProblemFile, phases: tuple[Phase, ...]) -> Horizon:
+    section = file.horizon or schema.HorizonSection()
+    model = file.model
     path = ("horizon", "duration")
     free = section.duration
-    if isinstance(free, schema.FreeDuration):
+    if phases:
+        if free is not None:
+            context.refuse(path, "the phases decide how long the run lasts. Remove it here, or limit t under final.")
+        duration = typical_duration(phases)
+        span = None
+    elif file.horizon is None:
+        raise InputError(
+            f"the file has no 'horizon'. Add it, like horizon: {section.sample}.", line=context.line_of(())
+        )
+    elif free is None:
+        raise InputError(f"horizon has no 'duration'. Add it, like {section.sample}.", line=context.line_of(path))
+    elif isinstance(free, schema.FreeDuration):
         low, high = context.bounds(path, free.min, free.max, "guess", free.guess)
         with context.at(path):
             duration, span = horizon.free_duration(0.0 if free.min is None else low, high, free.guess)
@@ -118,7 +132,8 @@ def _horizon(context: BuildContext, section: schema.HorizonSection, model: schem
     with context.at(("horizon", "substeps")):
         horizon.check_substeps(section.substeps)
     with context.at(("horizon", "steps")):
-        horizon.check_size(len(model.states), len(model.controls), section.steps, section.substeps)
+        steps = sum(phase.steps or section.steps for phase in phases) or section.steps
+        horizon.check_size(len(model.states), len(model.controls), steps, section.substeps)
     return Horizon(duration, span, section.steps, section.method, section.substeps, section.time_unit or "h")
 
 
@@ -186,6 +201,8 @@ def _with_steady_target(context: BuildContext, problem: Problem, entry: schema.S
     if not _NARROWEST_TARGET <= entry.within < 1:
         reason = f"it is a share, as 0.01 is 1 %. Write one from {_NARROWEST_TARGET:g} to below 1."
         context.refuse((*path, "within"), reason)
+    if problem.phases:
+        context.refuse(path, "the steady state would differ from phase to phase. Write final constraints.")
     if chosen := [each.name for each in problem.parameters if each.optimize]:
         context.refuse(path, f"the target would move with the optimised {listed(chosen)}. Write final constraints.")
     sense: Literal["maximize", "minimize"] = "minimize" if entry.maximize is None else "maximize"

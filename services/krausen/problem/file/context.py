@@ -1,20 +1,21 @@
 """The context in which a problem is built: the document, for the lines of messages, and the names that it declares."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import NoReturn
 
 from krausen.base.errors import InputError
 from krausen.base.messages import did_you_mean, listed, number_text, quoted
-from krausen.problem.expressions.expression import TIME, Expression
+from krausen.problem.expressions.expression import PHASE_TIME, TIME, Constraint, Expression
 from krausen.problem.expressions.names import check_name
-from krausen.problem.expressions.parser import FUNCTIONS, parse_expression
+from krausen.problem.expressions.parser import FUNCTIONS, parse_condition, parse_constraints, parse_expression
 from krausen.problem.expressions.tokens import tokenize
 from krausen.problem.file import schema
 from krausen.problem.file.document import KeyPath, YamlNode
 from krausen.problem.file.validation import path_label
-from krausen.problem.limits import MAX_ENTRIES
+from krausen.problem.limits import MAX_CONSTRAINTS, MAX_ENTRIES
 
 
 class BuildContext:
@@ -24,6 +25,8 @@ class BuildContext:
         self._document = document
         self._source = source
         self.declared: dict[str, KeyPath] = {}
+        # The names that need no declaring.
+        self.clocks = [TIME]
 
     @contextmanager
     def at(self, path: KeyPath) -> Iterator[int]:
@@ -33,6 +36,9 @@ class BuildContext:
             yield line
         except InputError as error:
             raise InputError(f"{path_label(path)}: {error.reason}", line=error.line or line) from None
+
+    def line_of(self, path: KeyPath) -> int:
+        return self._document.line_of(path)
 
     def refuse(self, path: KeyPath, reason: str) -> NoReturn:
         raise InputError(f"{path_label(path)}: {reason}", line=self._document.line_of(path))
@@ -65,12 +71,50 @@ class BuildContext:
             self.check_names(expression, line)
         return expression
 
+    def condition(self, text: str, path: KeyPath) -> Expression:
+        """The same for a condition."""
+        with self.at(path) as line:
+            condition = parse_condition(str(text), self.declared, line)
+            self.check_names(condition, line)
+        return condition
+
+    def constraints(self, entries: Sequence[str | schema.SoftConstraint], path: KeyPath) -> tuple[Constraint, ...]:
+        """The same for a list of constraints."""
+        found: list[Constraint] = []
+        for index, entry in enumerate(entries):
+            text, penalty = (entry, None) if isinstance(entry, str) else (entry.limit, entry.penalty)
+            with self.at((*path, index)) as line:
+                for constraint in parse_constraints(text, self.declared, line):
+                    self.check_names(constraint.left, line)
+                    self.check_names(constraint.right, line)
+                    found.append(replace(constraint, penalty=penalty))
+                if len(found) > MAX_CONSTRAINTS:
+                    raise InputError(f"there are more constraints than the limit of {MAX_CONSTRAINTS:,}. Use fewer.")
+        return tuple(found)
+
+    def of_parameters(self, text: str, path: KeyPath) -> Expression:
+        """The expression at `path`, which may read nothing but parameters."""
+        formula = self.expression(text, path)
+        for name in formula.names:
+            if self.part_of(name) != "parameters":
+                self.refuse(path, f"{quoted(name)} is not a parameter. Write it with numbers and parameters alone.")
+        return formula
+
+    def check_part(self, name: str, part: str, path: KeyPath) -> None:
+        """Refuse a name that is not declared in this part of the model."""
+        if self.part_of(name) != part:
+            names = self.names_of(part)
+            remedy = f"{did_you_mean(name, names)} The {part} are {listed(names) or 'none'}.".lstrip()
+            self.refuse(path, f"{quoted(name)} is not one of the {part}. {remedy}")
+
     def check_names(self, expression: Expression, line: int) -> None:
         for name in expression.names:
-            if name == TIME or name in self.declared:
+            if name in self.clocks or name in self.declared:
                 continue
             if name in FUNCTIONS:
                 remedy = f"It is a function: write {name}(...)."
+            elif name == PHASE_TIME:
+                remedy = "It is the time since a phase began, and this file has no phases."
             elif name == "e":
                 remedy = "For a power of e, write exp(...)."
             elif name.lower() == "time":

@@ -1,13 +1,12 @@
-"""Reads the entries of a file's `model`: parameters, algebraic states, states, controls, inputs and events."""
+"""Reads the entries of a file's `model`: parameters, algebraic states, states, controls and inputs."""
 
 import math
 from collections.abc import Sequence
 from itertools import pairwise
 
 from krausen.base.errors import InputError
-from krausen.base.messages import did_you_mean, listed, number_text, quoted
+from krausen.base.messages import did_you_mean, number_text, quoted
 from krausen.problem.expressions.expression import Apply, Constraint, Expression, Relation, value_of
-from krausen.problem.expressions.names import check_label
 from krausen.problem.expressions.numbers import parse_number
 from krausen.problem.expressions.parser import parse_constraints, parse_expression
 from krausen.problem.expressions.tokens import tokenize
@@ -16,7 +15,7 @@ from krausen.problem.file.context import BuildContext
 from krausen.problem.file.document import KeyPath
 from krausen.problem.file.schema_types import finite
 from krausen.problem.limits import MAX_STEPS
-from krausen.problem.model import Algebraic, Control, Event, Horizon, Input, Parameter, State, input_at
+from krausen.problem.model import Algebraic, Control, Horizon, Input, Parameter, State, input_at
 
 _NOT_NUMBERS = ("true", "false", "yes", "no", "on", "off", "nan", "inf", "infinity")
 
@@ -34,9 +33,11 @@ def read_algebraic(context: BuildContext, name: str, entry: schema.AlgebraicEntr
     if low == high:
         context.refuse((*path, "min"), "min and max leave no room for a solution. Widen them.")
     with context.at((*path, "equation")) as line:
-        if [token.text for token in tokenize(entry.equation, context.declared) if token.kind == "relation"] != ["=="]:
+        compares = any(token.text == "==" for token in tokenize(entry.equation, context.declared))
+        found = parse_constraints(entry.equation, context.declared, line) if compares else ()
+        if len(found) != 1:
             raise InputError(f"{quoted(entry.equation)} is not an equation. Write two sides with one == between them.")
-        (sides,) = parse_constraints(entry.equation, context.declared, line)
+        (sides,) = found
         residual = Expression((*sides.left.postfix, *sides.right.postfix, Apply("-", 2)), sides.text, line)
         context.check_names(residual, line)
     return Algebraic(name, residual, entry.guess, low, high, entry.unit or None)
@@ -65,6 +66,9 @@ class VariableReader:
     def control(self, name: str, entry: schema.ControlEntry) -> Control:
         path = ("model", "controls", name)
         low, high = self._context.bounds(path, *self._bounds(name, entry, path), "guess", entry.guess)
+        values = self._values(entry, path, low, high)
+        if values:
+            low, high = self._context.bounds(path, values[0], values[-1], "guess", entry.guess)
         max_move = math.inf if entry.max_move is None else entry.max_move
         if entry.previous is not None and not low - max_move <= entry.previous <= high + max_move:
             self._context.refuse(
@@ -92,7 +96,25 @@ class VariableReader:
             previous=entry.previous,
             safe=entry.safe,
             at_end=entry.at_end,
+            values=values,
+            dwell=entry.dwell,
         )
+
+    def _values(self, entry: schema.ControlEntry, path: KeyPath, low: float, high: float) -> tuple[float, ...]:
+        context = self._context
+        if entry.values is None:
+            if entry.dwell:
+                context.refuse((*path, "dwell"), "it is for a control with values. Add those, or use hold.")
+            return ()
+        values = tuple(sorted(set(entry.values)))
+        if len(values) < 2:
+            context.refuse((*path, "values"), "there is no choice. Give two or more values, like [0, 1].")
+        if values[0] < low or values[-1] > high:
+            context.refuse((*path, "values"), "some lie outside min and max. Remove those values, or the bounds.")
+        for key, value in (("safe", entry.safe), ("at_end", entry.at_end)):
+            if isinstance(value, float) and value not in values:
+                context.refuse((*path, key), f"{number_text(value)} is not among the values. Choose one of them.")
+        return values
 
     def _initial(self, text: str, path: KeyPath) -> tuple[float, Expression | None]:
         """An initial value, and its expression if it is not a plain number."""
@@ -103,10 +125,7 @@ class VariableReader:
             except InputError:
                 if not self._is_formula(text):
                     raise
-        formula = context.expression(text, path)
-        for name in formula.names:
-            if name not in self._parameters:
-                context.refuse(path, f"{quoted(name)} is not a parameter. Write it with numbers and parameters alone.")
+        formula = context.of_parameters(text, path)
         value = value_of(formula, self._parameters)
         if not math.isfinite(value):
             context.refuse(path, f"{quoted(text)} has no finite value. Correct it, or the parameters that it reads.")
@@ -165,7 +184,7 @@ def read_input(context: BuildContext, name: str, entry: schema.InputEntry, horiz
         context.refuse(path, f"it has no '{lacking}'. Write it like {entry.sample}, or like {{file: feed.csv}}.")
     if entry.column is not None or entry.reading:
         context.refuse(path, "column and reading are for a file, and it has none. Remove them, or add file.")
-    _check_times(context, entry.times, (*path, "times"))
+    check_times(context, entry.times, (*path, "times"))
     if len(entry.values) != len(entry.times):
         counts = f"times has {len(entry.times):,} entries and values has {len(entry.values):,}"
         context.refuse((*path, "values"), f"{counts}. Give one value for each time.")
@@ -177,33 +196,7 @@ def read_input(context: BuildContext, name: str, entry: schema.InputEntry, horiz
     return Input(name, tuple(entry.times), tuple(entry.values), entry.interpolation, entry.unit or None)
 
 
-def read_event(context: BuildContext, name: str, entry: schema.EventEntry, horizon: Horizon) -> Event:
-    path = ("model", "events", name)
-    with context.at(path):
-        check_label(name)
-    if horizon.duration_range:
-        context.refuse(path, "an event needs a fixed duration. Give horizon.duration as one number.")
-    times = entry.at if isinstance(entry.at, list) else [entry.at]
-    _check_times(context, times, (*path, "at"))
-    for index, time in enumerate(times):
-        if not 0 <= time <= horizon.duration:
-            context.refuse(
-                (*path, "at", index),
-                f"{number_text(time)} is outside the run, which lasts from 0 to {number_text(horizon.duration)}. "
-                "Remove this time, or change the duration.",
-            )
-    if not entry.set:
-        context.refuse((*path, "set"), f"it changes nothing. Write the event like {entry.sample}.")
-    for state in entry.set:
-        if context.part_of(state) != "states":
-            states = context.names_of("states")
-            remedy = f"{did_you_mean(state, states)} An event can set {listed(states)}.".lstrip()
-            context.refuse((*path, "set", state), f"{quoted(state)} is not one of the states. {remedy}")
-    changes = tuple((state, context.expression(text, (*path, "set", state))) for state, text in entry.set.items())
-    return Event(name, tuple(times), changes)
-
-
-def _check_times(context: BuildContext, times: Sequence[float], path: KeyPath) -> None:
+def check_times(context: BuildContext, times: Sequence[float], path: KeyPath) -> None:
     if not times:
         context.refuse(path, "there are no times. Give one or more, like [0, 10, 20].")
     for index, (before, after) in enumerate(pairwise(times), 1):

@@ -37,7 +37,8 @@ def with_tables(text: str, origin: str, notes: list[str]) -> str:
         if entry.file is not None:
             path = ("model", "inputs", name)
             try:
-                table = _table(name, entry, os.path.dirname(origin), file.horizon.time_unit or "h", notes)
+                unit = file.horizon.time_unit if file.horizon else ""
+                table = _table(name, entry, os.path.dirname(origin), unit or "h", notes)
             except InputError as error:
                 hint = _OPTION_HINT if isinstance(error, ReadingOptionError) else ""
                 raise InputError(

@@ -78,13 +78,41 @@ class InputEntry(FileSection):
 
 
 @dataclass(kw_only=True)
+class RegularTimes(FileSection):
+    """Times at equal intervals."""
+
+    sample = "{from: 3, every: 1, to: 13}"
+
+    from_: Number = key("The first time.", written="from")
+    every: Positive = key("The interval.")
+    to: Number | None = key("The last time that may be among them. By default, the end of the run.", None)
+
+
+@dataclass(kw_only=True)
+class BolusEntry(FileSection):
+    """A volume that is mixed in. It dilutes every other state."""
+
+    sample = "{to: V, volume: 0.1, with: {s: 600}}"
+
+    to: Text = key("The state that is the volume.")
+    volume: Formula = key("How much is added.")
+    with_: dict[str, Formula] = collection("Concentrations in what is added. The others are 0.", dict, written="with")
+    except_: list[Text] = collection("States that keep their values.", list, written="except")
+
+
+@dataclass(kw_only=True)
 class EventEntry(FileSection):
-    """A jump of some states at given times, such as a bolus or a sample."""
+    """A jump of some states, such as a bolus or a sample. It needs at or when, and set or add."""
 
     sample = "{at: [12.5, 20], set: {V: V + 0.1}}"
 
-    at: Number | list[Number] = key("A time, or several in increasing order.")
-    set: dict[str, Formula] = key("The new values of states, all computed from the values before the jump.")
+    at: Formula | list[Number] | RegularTimes | None = key(
+        "A time, an expression of parameters, several times in increasing order, or regular times.", None
+    )
+    when: Formula | None = key("A condition. The event happens each time that it turns true.", None)
+    times: Steps | None = key("With when: it happens at most this often.", None)
+    set: dict[str, Formula] = collection("The new values of states, all computed from those before the jump.", dict)
+    add: BolusEntry | None = key("A volume to mix in.", None)
 
 
 @dataclass(kw_only=True)
@@ -104,6 +132,8 @@ class ControlEntry(FileSection):
     previous: Number | None = key("The value before time 0. With it, the first value is a change too.", None)
     safe: Number | None = key("What a controller sets when it cannot go on. By default, as at_end.", None)
     at_end: EndState | None = key("What a controller sets after the batch: hold, zero or a value.", None)
+    values: list[Number] | None = key("The only values that it may take, such as [0, 1].", None)
+    dwell: Weight = key("With values: the least time for which each is kept.", 0.0)
     unit: Text | None = key(_UNIT, None)
 
 
@@ -177,6 +207,16 @@ class SteadyStateSection(FileSection):
 
 
 @dataclass(kw_only=True)
+class TimedEntry(FileSection):
+    """A limit that holds at one time, after any events there."""
+
+    sample = "{time: 21, limit: x >= 1.5}"
+
+    time: Number = key("The time. The run must last this long.")
+    limit: Formula = key("A comparison by <=, >= or ==.")
+
+
+@dataclass(kw_only=True)
 class ConstraintsSection(FileSection):
     """Comparisons by <=, >= or ==."""
 
@@ -184,6 +224,7 @@ class ConstraintsSection(FileSection):
 
     path: list[Formula | SoftConstraint] = collection("Constraints that hold at every grid point.", list)
     final: list[Formula | SoftConstraint] = collection("Constraints that hold at the end.", list)
+    at: list[TimedEntry] = collection("Constraints that hold at given times.", list)
     steady_state: SteadyStateSection | None = key("A steady state that the run must end near.", None)
 
 
@@ -199,12 +240,30 @@ class FreeDuration(FileSection):
 
 
 @dataclass(kw_only=True)
+class PhaseEntry(FileSection):
+    """A stretch of the run. It needs a duration, or until."""
+
+    sample = "{until: s <= 0.02, controls: {F: 0}}"
+
+    duration: Duration | FreeDuration | None = key(
+        "A fixed length, or a range from which the solver chooses. With until, the shortest and the longest.", None
+    )
+    until: Formula | None = key("A condition that ends the phase when it first holds.", None)
+    controls: dict[str, Formula] = collection("Laws, which may read t_phase. Other controls are chosen.", dict)
+    parameters: dict[str, Formula] = collection("Values that parameters have within this phase.", dict)
+    constraints: list[Formula | SoftConstraint] = collection("Constraints that hold within this phase.", list)
+    steps: Steps | None = key("The number of equal intervals. By default, the horizon's.", None)
+
+
+@dataclass(kw_only=True)
 class HorizonSection(FileSection):
     """The length of the run, and its time grid."""
 
     sample = "{duration: 64, steps: 256}"
 
-    duration: Duration | FreeDuration = key("A fixed length, or a range from which the solver chooses.")
+    duration: Duration | FreeDuration | None = key(
+        "A fixed length, or a range from which the solver chooses. It is required, unless there are phases.", None
+    )
     steps: Steps = key("The number of equal intervals. Controls are constant on each.", 100)
     method: MethodName = key("The integration rule. auto picks one and refines it.", "auto")
     substeps: Substeps = key("Integration steps in each interval. With auto, the least that it uses.", 1)
@@ -234,7 +293,8 @@ class ProblemFile(FileSection):
     objective: ObjectiveSection | None = key("The goal. A simulation needs none.", None)
     constraints: ConstraintsSection | None = key("Limits beyond the bounds of states and controls.", None)
     scenarios: ScenariosSection | None = key("Sets of parameters that one profile has to serve.", None)
-    horizon: HorizonSection = key("The duration and the time grid.")
+    phases: dict[str, PhaseEntry] = collection("The phases of a recipe, by name, in the order in which they run.", dict)
+    horizon: HorizonSection | None = key("The duration and the time grid. It is required without phases.", None)
 
 
 def json_schema() -> dict[str, Any]:
@@ -248,4 +308,8 @@ def json_schema() -> dict[str, Any]:
     for part, most in limits.MAX_ENTRIES.items():
         model[part]["maxProperties"] = most
     model["states"]["minProperties"] = 1
+    schema["anyOf"] = [
+        {"required": ["phases"]},
+        {"required": ["horizon"], "properties": {"horizon": {"type": "object", "required": ["duration"]}}},
+    ]
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

@@ -103,14 +103,14 @@ Interpolation = Annotated[Literal["linear", "step"], one_of("linear", "step")]
 Summary = Annotated[Literal["mean", "worst"], one_of("mean", "worst")]
 
 
-def key(description: str, default: object = MISSING) -> Any:
-    """A field of a section. It is required unless it has a default."""
-    return field(default=default, metadata={"description": description})
+def key(description: str, default: object = MISSING, *, written: str | None = None) -> Any:
+    """A field of a section. It is required unless it has a default. A key that Python reserves is `written`."""
+    return field(default=default, metadata={"description": description, "alias": written})
 
 
-def collection(description: str, kind: type) -> Any:
+def collection(description: str, kind: type, *, written: str | None = None) -> Any:
     """A field of a section that is an empty list or dict by default."""
-    return field(default_factory=kind, metadata={"description": description})
+    return field(default_factory=kind, metadata={"description": description, "alias": written})
 
 
 class FileSection:

@@ -61,11 +61,12 @@ def _read(kind: Any, node: YamlNode, path: KeyPath, line: int) -> object:
     origin = get_origin(kind)
     inner = get_args(kind)
     if origin in (Union, UnionType):
-        # Each union of the schema is a type or nothing, or else a bare value or a collection.
-        if inner[1] is NoneType:
-            return None if _is_absent(inner[0], node) else _read(inner[0], node, path, line)
-        bare, collection = inner[:2]
-        return _read(bare if isinstance(value, str) else collection, node, path, line)
+        # A union of the schema has a bare value first, then a list, then a mapping, and may allow nothing.
+        kinds = [each for each in inner if each is not NoneType]
+        if len(kinds) < len(inner) and _is_absent(kinds[0], node):
+            return None
+        place = 0 if isinstance(value, str) else 1 if isinstance(value, list) else 2
+        return _read(kinds[min(place, len(kinds) - 1)], node, path, line)
     if origin is Annotated:
         if isinstance(value, str):
             return _scalar(inner[1], value, path, line)
@@ -73,7 +74,9 @@ def _read(kind: Any, node: YamlNode, path: KeyPath, line: int) -> object:
     elif origin is list:
         if isinstance(value, list):
             return [_read(inner[0], item, (*path, index), item.line) for index, item in enumerate(value)]
-        items, sample = ("constraints", "s <= 25, V <= 4") if path[0] == "constraints" else ("numbers", "0, 10, 20")
+        items, sample = ("constraints", "s <= 25, V <= 4") if "constraints" in path else ("numbers", "0, 10, 20")
+        if path[-1] == "except":
+            items, sample = "states", "T, pH"
         fault = f"expected a list. Put the {items} in brackets, like [{sample}]."
     elif origin is dict:
         if isinstance(value, dict):
@@ -103,7 +106,7 @@ def _scalar(scalar: Scalar, text: str, path: KeyPath, line: int) -> object:
 
 
 def _section(kind: Any, entries: dict[str, YamlNode], lines: dict[str, int], path: KeyPath, line: int) -> object:
-    keys = {key.name: key for key in fields(kind)}
+    keys = {key.metadata.get("alias") or key.name: key for key in fields(kind)}
     # A misspelt key is also a missing one, and the misspelling is the better thing to report.
     for name, node in entries.items():
         if name not in keys:
@@ -118,7 +121,7 @@ def _section(kind: Any, entries: dict[str, YamlNode], lines: dict[str, int], pat
         if name not in values and key.default is MISSING and key.default_factory is MISSING:
             sample = kind.sample if path else f"{name}: {cast(Any, key.type).sample}"
             raise InputError(f"{path_label(path)} has no '{name}'. Add it, like {sample}.", line=lines.get(name, line))
-    return kind(**values)
+    return kind(**{keys[name].name: value for name, value in values.items()})
 
 
 def _unknown_key(key: str, node: YamlNode, keys: list[str], path: KeyPath, in_problem: bool) -> str:

@@ -1,13 +1,16 @@
 """Reads a schedule from a file: a table with a row for each change, or the JSON of a result."""
 
 import json
+import math
 from pathlib import Path
+from typing import Any
 
 from krausen.base.errors import InputError
 from krausen.base.text import decode_text, read_bytes
 from krausen.data.options import Reading
 from krausen.problem.model import Problem
 from krausen.problem.schedules.schedule import Schedule
+from krausen.problem.timetable import PhaseRun
 
 
 def read_schedule(path: Path, problem: Problem, reading: Reading | None = None) -> Schedule:
@@ -45,4 +48,15 @@ def _from_json(text: str, origin: str) -> Schedule:
         end=time[-1] if time else None,
         parameters=parameters if isinstance(parameters, dict) else {},
         origin=origin,
+        phases=_phases(data.get("phases") or [], origin),
     )
+
+
+def _phases(entries: Any, origin: str) -> tuple[PhaseRun, ...]:
+    try:
+        phases = tuple(PhaseRun(str(each["name"]), float(each["start"]), float(each["end"])) for each in entries)
+        if all(0 <= each.start <= each.end < math.inf for each in phases):
+            return phases
+    except (TypeError, ValueError, KeyError, OverflowError):
+        pass
+    raise InputError("each of `phases` needs a `name`, a `start` and a later `end`.", origin=origin)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from krausen.problem.timetable import PhaseRun
+
 # The headers of a written schedule. Their spaces keep them apart from any name in a model.
 START_HEADER = "start time"
 END_HEADER = "end time"
@@ -23,3 +25,5 @@ class Schedule:
     origin: str | None = None
     lines: list[int] | None = None
     warnings: tuple[str, ...] = ()
+    # When each phase of a recipe ran, if it says.
+    phases: tuple[PhaseRun, ...] = ()

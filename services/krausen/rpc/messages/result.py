@@ -7,7 +7,7 @@ from krausen.rpc.messages.mapping import fill, from_message, to_message
 from krausen.rpc.v1 import result_pb2
 
 # The fields of a result that grow with the number of steps times the number of variables.
-_SERIES = ("states", "costates", "controls")
+_SERIES = ("states", "costates", "controls", "outputs")
 
 
 def result_to_message(result: Result) -> result_pb2.Result:
@@ -16,7 +16,7 @@ def result_to_message(result: Result) -> result_pb2.Result:
 
 def result_head(result: Result) -> result_pb2.Result:
     """The message of all of a result but its series."""
-    return result_to_message(dataclasses.replace(result, states={}, costates={}, controls={}))
+    return result_to_message(dataclasses.replace(result, states={}, costates={}, controls={}, outputs={}))
 
 
 def serialized_result(result: Result, head: result_pb2.Result) -> bytes:

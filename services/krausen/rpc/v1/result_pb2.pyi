@@ -85,6 +85,10 @@ class Result(_message.Message):
     SENSITIVITIES_FIELD_NUMBER: _builtins.int
     OPTIMA_FIELD_NUMBER: _builtins.int
     STARTS_AT_BEST_FIELD_NUMBER: _builtins.int
+    OUTPUTS_FIELD_NUMBER: _builtins.int
+    PHASES_FIELD_NUMBER: _builtins.int
+    EVENTS_FIELD_NUMBER: _builtins.int
+    RELAXED_OBJECTIVE_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The problem's name."""
     status: Global___ResultStatus.ValueType
@@ -109,6 +113,8 @@ class Result(_message.Message):
     """How many distinct optima the starts found."""
     starts_at_best: _builtins.int
     """How many of the starts reached the one that is the answer."""
+    relaxed_objective: _builtins.float
+    """Where controls have `values`: the objective if they could take any value between those."""
     @_builtins.property
     def time(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """The steps + 1 grid points."""
@@ -173,6 +179,18 @@ class Result(_message.Message):
     def sensitivities(self) -> _containers.RepeatedCompositeFieldContainer[Global___NamedValue]:
         """The derivative of the optimal objective with respect to each parameter that was not optimised."""
 
+    @_builtins.property
+    def outputs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Series]:
+        """The named expressions, with a value at each grid point."""
+
+    @_builtins.property
+    def phases(self) -> _containers.RepeatedCompositeFieldContainer[Global___PhaseRun]:
+        """When each phase of a recipe ran."""
+
+    @_builtins.property
+    def events(self) -> _containers.RepeatedCompositeFieldContainer[Global___EventRun]:
+        """Each event that happened, in order."""
+
     def __init__(
         self,
         *,
@@ -204,21 +222,103 @@ class Result(_message.Message):
         sensitivities: _abc.Iterable[Global___NamedValue] | None = ...,
         optima: _builtins.int = ...,
         starts_at_best: _builtins.int = ...,
+        outputs: _abc.Iterable[Global___Series] | None = ...,
+        phases: _abc.Iterable[Global___PhaseRun] | None = ...,
+        events: _abc.Iterable[Global___EventRun] | None = ...,
+        relaxed_objective: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_objective", b"_objective", "_spread", b"_spread", "objective", b"objective", "replay", b"replay", "spread", b"spread", "timings", b"timings"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_objective", b"_objective", "_relaxed_objective", b"_relaxed_objective", "_spread", b"_spread", "objective", b"objective", "relaxed_objective", b"relaxed_objective", "replay", b"replay", "spread", b"spread", "timings", b"timings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_objective", b"_objective", "_spread", b"_spread", "algebraics", b"algebraics", "algorithm", b"algorithm", "binding", b"binding", "controls", b"controls", "costates", b"costates", "history", b"history", "iterations", b"iterations", "message", b"message", "method", b"method", "name", b"name", "objective", b"objective", "optima", b"optima", "parameters", b"parameters", "replay", b"replay", "scenarios", b"scenarios", "sensitivities", b"sensitivities", "slices", b"slices", "softened", b"softened", "spread", b"spread", "starts", b"starts", "starts_at_best", b"starts_at_best", "states", b"states", "status", b"status", "substeps", b"substeps", "time", b"time", "timings", b"timings", "unmet", b"unmet", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_objective", b"_objective", "_relaxed_objective", b"_relaxed_objective", "_spread", b"_spread", "algebraics", b"algebraics", "algorithm", b"algorithm", "binding", b"binding", "controls", b"controls", "costates", b"costates", "events", b"events", "history", b"history", "iterations", b"iterations", "message", b"message", "method", b"method", "name", b"name", "objective", b"objective", "optima", b"optima", "outputs", b"outputs", "parameters", b"parameters", "phases", b"phases", "relaxed_objective", b"relaxed_objective", "replay", b"replay", "scenarios", b"scenarios", "sensitivities", b"sensitivities", "slices", b"slices", "softened", b"softened", "spread", b"spread", "starts", b"starts", "starts_at_best", b"starts_at_best", "states", b"states", "status", b"status", "substeps", b"substeps", "time", b"time", "timings", b"timings", "unmet", b"unmet", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__objective: _TypeAlias = _typing.Literal["objective"]  # noqa: Y015
     _WhichOneofArgType__objective: _TypeAlias = _typing.Literal["_objective", b"_objective"]  # noqa: Y015
+    _WhichOneofReturnType__relaxed_objective: _TypeAlias = _typing.Literal["relaxed_objective"]  # noqa: Y015
+    _WhichOneofArgType__relaxed_objective: _TypeAlias = _typing.Literal["_relaxed_objective", b"_relaxed_objective"]  # noqa: Y015
     _WhichOneofReturnType__spread: _TypeAlias = _typing.Literal["spread"]  # noqa: Y015
     _WhichOneofArgType__spread: _TypeAlias = _typing.Literal["_spread", b"_spread"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__objective) -> _WhichOneofReturnType__objective | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__relaxed_objective) -> _WhichOneofReturnType__relaxed_objective | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__spread) -> _WhichOneofReturnType__spread | None: ...
 
 Global___Result: _TypeAlias = Result  # noqa: Y015
+
+@_typing.final
+class PhaseRun(_message.Message):
+    """When a phase ran."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    START_FIELD_NUMBER: _builtins.int
+    END_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """As the problem spells it."""
+    start: _builtins.float
+    """Its first moment."""
+    end: _builtins.float
+    """Its last moment."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        start: _builtins.float = ...,
+        end: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "name", b"name", "start", b"start"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PhaseRun: _TypeAlias = PhaseRun  # noqa: Y015
+
+@_typing.final
+class EventRun(_message.Message):
+    """One occurrence of an event."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    BEFORE_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
+    ADDED_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """As the problem spells it."""
+    time: _builtins.float
+    """When it happened."""
+    added: _builtins.float
+    """The volume that it mixed in, if it has `add`."""
+    @_builtins.property
+    def before(self) -> _containers.RepeatedCompositeFieldContainer[Global___NamedValue]:
+        """Each state just before it."""
+
+    @_builtins.property
+    def after(self) -> _containers.RepeatedCompositeFieldContainer[Global___NamedValue]:
+        """Each state just after it."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        time: _builtins.float = ...,
+        before: _abc.Iterable[Global___NamedValue] | None = ...,
+        after: _abc.Iterable[Global___NamedValue] | None = ...,
+        added: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_added", b"_added", "added", b"added"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_added", b"_added", "added", b"added", "after", b"after", "before", b"before", "name", b"name", "time", b"time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__added: _TypeAlias = _typing.Literal["added"]  # noqa: Y015
+    _WhichOneofArgType__added: _TypeAlias = _typing.Literal["_added", b"_added"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__added) -> _WhichOneofReturnType__added | None: ...
+
+Global___EventRun: _TypeAlias = EventRun  # noqa: Y015
 
 @_typing.final
 class ScenarioRun(_message.Message):

@@ -9,9 +9,8 @@ import numpy as np
 from krausen.base.messages import listed, quoted
 from krausen.base.typing import Floats
 from krausen.dynamics.rate_error import RateError
-from krausen.dynamics.sensitivity.model import SensitivityModel
 from krausen.estimate.fitting.objective.noise import NoiseModel
-from krausen.estimate.fitting.objective.predictions import Predictions
+from krausen.estimate.fitting.objective.predictions import FitModel, Predictions
 from krausen.estimate.fitting.result import Comparison, FittedRun, ParameterEstimate
 from krausen.estimate.fitting.spec import FitSpec, RunSpec
 from krausen.estimate.fitting.starts import LocalSearch
@@ -78,7 +77,7 @@ def rms_of(comparisons: Iterable[Comparison]) -> float:
 
 
 def validate(
-    problem: Problem, model: SensitivityModel, spec: FitSpec, run: RunSpec, shared: Floats, fitted: NoiseModel
+    problem: Problem, model: FitModel, spec: FitSpec, run: RunSpec, shared: Floats, fitted: NoiseModel
 ) -> tuple[FittedRun, str | None]:
     """The run under the fitted parameters and sigmas, and a warning if the model cannot follow it."""
     predictions = Predictions(model, spec, [run], shared)

@@ -5,6 +5,7 @@ Each run is one integration from its initial state, which is single shooting.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,31 +17,45 @@ from krausen.dynamics.sensitivity.model import (
     SensitivityModel,
     SensitivityResult,
 )
-from krausen.dynamics.sensitivity.stops import IntegrationStops, integration_stops
 from krausen.estimate.fitting.inputs.checks import measured_expression
 from krausen.estimate.fitting.objective.unknowns import Unknown
 from krausen.estimate.fitting.spec import FitSpec, RunSpec
+from krausen.problem.features import recipe_features
 from krausen.problem.model import Input, Problem, default_value
+
+if TYPE_CHECKING:
+    from krausen.dynamics.recipes.sensitivity import RecipeModel
+
+FitModel: TypeAlias = "SensitivityModel | RecipeModel"
 
 # Of the integration.
 TOLERANCE = 1e-8
 
 
-def model_for(problem: Problem, spec: FitSpec) -> SensitivityModel:
-    """The compiled model for a fit. A parameter that some run has recorded becomes an input."""
+def model_for(problem: Problem, spec: FitSpec) -> FitModel:
+    """The compiled model for a fit. A parameter that some run has recorded becomes an input.
+
+    A control that every run has recorded follows its record, and not a phase's law.
+    """
     recorded = {each.name for run in spec.runs for each in run.recorded}
     tables = [Input(each.name, (0.0,), (each.value,), "step") for each in problem.parameters if each.name in recorded]
     constants = tuple(each for each in problem.parameters if each.name not in recorded)
     driven = replace(problem, parameters=constants, inputs=(*problem.inputs, *tables))
-    return SensitivityModel(
-        driven, spec.estimate, [measured_expression(problem, m.expression) for m in spec.measurements]
-    )
+    outputs = [measured_expression(problem, m.expression) for m in spec.measurements]
+    if not recipe_features(problem):
+        return SensitivityModel(driven, spec.estimate, outputs)
+    # It needs CasADi, which a compiled plain model does not.
+    from krausen.dynamics.recipes.sensitivity import RecipeModel
+
+    logged = recorded.intersection(*({each.name for each in run.recorded} for run in spec.runs))
+    phases = (replace(x, laws=tuple(law for law in x.laws if law[0] not in logged)) for x in problem.phases)
+    return RecipeModel(replace(driven, phases=tuple(phases)), spec.estimate, outputs)
 
 
 class RunModel:
     """The predictions of one run. Its unknowns are the shared parameters, and then its own initial values."""
 
-    def __init__(self, model: SensitivityModel, spec: FitSpec, run: RunSpec) -> None:
+    def __init__(self, model: FitModel, spec: FitSpec, run: RunSpec) -> None:
         self.run = run
         self._model = model
         states = [state.name for state in model.problem.states]
@@ -70,7 +85,7 @@ class RunModel:
             if each.estimate
         ]
 
-    def stops(self, times: ArrayLike) -> IntegrationStops:
+    def stops(self, times: ArrayLike) -> Any:
         """Where an integration of this run must stop, to be observed at these times."""
         problem = self._model.problem
         series = {name: ((0.0,), (value,)) for name, value in self.run.parameters}
@@ -81,11 +96,8 @@ class RunModel:
         tables = [
             replace(t, times=known[t.name][0], values=known[t.name][1]) for t in problem.inputs if t.name in known
         ]
-        events = dict(self.run.events)
         inputs = {table.name: table for table in tables}
-        return integration_stops(
-            problem, 0.0, times, changes, np.transpose(held), events_at_start=True, event_times=events, inputs=inputs
-        )
+        return self._model.stops(times, changes, np.transpose(held), event_times=dict(self.run.events), inputs=inputs)
 
     def start(self, shared: Floats, own: Floats) -> tuple[Floats, Floats, Floats]:
         """All the parameters, the initial states, and the derivatives of those by the shared parameters."""
@@ -102,7 +114,7 @@ class RunModel:
         values, _, _ = self.start(shared, own)
         return self._model.is_quiet(0.0, float(self.times.max()), values)
 
-    def simulate(self, stops: IntegrationStops, shared: Floats, own: Floats) -> SensitivityResult:
+    def simulate(self, stops: Any, shared: Floats, own: Floats) -> SensitivityResult:
         """The run without derivatives."""
         values, start, _ = self.start(shared, own)
         return self._model.run(stops, start, values, by_parameters=False, by_start=(), tolerance=TOLERANCE)
@@ -134,7 +146,7 @@ class Predictions:
     With `fixed` values for the parameters, only the runs' initial values are unknown.
     """
 
-    def __init__(self, model: SensitivityModel, spec: FitSpec, runs: Sequence[RunSpec], fixed: Floats | None = None):
+    def __init__(self, model: FitModel, spec: FitSpec, runs: Sequence[RunSpec], fixed: Floats | None = None):
         self.runs = [RunModel(model, spec, run) for run in runs]
         self._fixed = fixed
         chosen = (model.problem.parameters[index] for index in model.chosen if fixed is None)
