@@ -17,12 +17,12 @@ from krausen.dynamics.transcription.grid import Grid
 from krausen.optimize.algorithms.runs import Driver, RunSettings
 from krausen.optimize.interior_point.convergence import IterationStats, RunResult
 from krausen.optimize.multistart.executor import LocalExecutor, StartRunner, StartTask, run_start
+from krausen.optimize.multistart.search import Multistart
 from krausen.optimize.nlp.start import StartResult
 from krausen.optimize.protocol import Iterate, join
-from krausen.optimize.multistart.search import Multistart
-from krausen.optimize.solve import solve_by
 from krausen.optimize.registry import ALGORITHMS
 from krausen.optimize.result import Result
+from krausen.optimize.solve import solve_by
 from krausen.rpc.messages.solve import request_from_message
 from krausen.rpc.solver import messages
 from krausen.rpc.solver.codec import decode, encode

@@ -1,7 +1,6 @@
 """A recipe in a simulation: its plan from a schedule, and the run of its frozen course in the user's own terms."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from krausen.dynamics.simulation.violations import Violation
 from krausen.problem.model import Problem
 from krausen.problem.schedules.schedule import Schedule
 from krausen.problem.timetable import PhaseRun
-
 
 
 def plan_from(problem: Problem, schedule: Schedule, *, keep_steps: bool) -> tuple[RecipePlan, list[str]]:

@@ -4,7 +4,7 @@ Runs given controls through its model, and reports the states, the objective and
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
@@ -24,13 +24,13 @@ from krausen.dynamics.simulation.moves import move_cost, move_warnings
 from krausen.dynamics.simulation.outputs import named_values, output_values, outside_bounds
 from krausen.dynamics.simulation.peaks import Peak, PeakFinder, Stretches
 from krausen.dynamics.simulation.record import Simulation as Simulation
-from krausen.dynamics.simulation.violations import WARNING_THRESHOLD, Violation, ViolationMonitor, describe_violation
+from krausen.dynamics.simulation.violations import WARNING_THRESHOLD, ViolationMonitor, describe_violation
 from krausen.dynamics.steady.target import with_target_resolved
 from krausen.dynamics.symbolic import evaluate_into
 from krausen.problem.features import recipe_features
 from krausen.problem.model import Event, Problem, bounds_of
 from krausen.problem.overrides import in_scenario, with_horizon, with_parameters
-from krausen.problem.timetable import EventRun, PhaseRun, event_run
+from krausen.problem.timetable import PhaseRun, event_run
 
 # Pieces are integrated and checked this many at a time, so that memory does not grow with the sampling.
 _CHUNK = 16384
