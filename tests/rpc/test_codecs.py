@@ -61,8 +61,9 @@ def test_every_field_has_a_place_on_the_wire(record, message):
 def test_every_key_of_a_problem_file_has_a_place_in_the_spec():
     # The file has names as keys. Where a key takes two kinds of value, the message has a field for each.
     twins = {"free_duration", "initial_expression", "at_end_value", "min_input", "max_input", "soft_path", "soft_final"}
+    twins |= {"soft_constraints", "at_expression", "at_regular", "contents", "kept"}
     # No request may name a file of the coordinator's.
-    local = {"version", "name", "file", "column", "reading"}
+    local = {"version", "name", "file", "column", "reading", "with_", "except_"}
     assert_same_fields(schema.ProblemFile, problem_pb2.ProblemSpec.DESCRIPTOR, local, {"name", *twins})
 
 

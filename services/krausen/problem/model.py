@@ -123,6 +123,8 @@ class Bolus:
     to: str
     volume: Expression
     contents: tuple[tuple[str, Expression], ...]
+    # The states whose new values come of it.
+    mixed: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -142,6 +144,11 @@ class Event:
     when: Expression | None = None
     most: int | None = None
     bolus: Bolus | None = None
+
+    @property
+    def sets(self) -> tuple[tuple[str, Expression], ...]:
+        """The changes that do not come of a bolus."""
+        return tuple(change for change in self.changes if not (self.bolus and change[0] in self.bolus.mixed))
 
 
 @dataclass(frozen=True)

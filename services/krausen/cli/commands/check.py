@@ -9,7 +9,7 @@ from krausen.cli.terminal import print_json, print_summary
 
 if TYPE_CHECKING:
     from krausen.problem.expressions.expression import Constraint
-    from krausen.problem.model import Control, Problem
+    from krausen.problem.model import Control, Phase, Problem
 
 
 def check(source: Source, settings: Settings = None, as_json: AsJson = False) -> int:
@@ -40,6 +40,7 @@ def _description(problem: "Problem") -> dict[str, Any]:
         "algebraics": [algebraic.name for algebraic in problem.algebraics],
         "inputs": [table.name for table in problem.inputs],
         "events": {event.name: list(event.times) for event in problem.events},
+        "phases": [phase.name for phase in problem.phases],
         "optimized": [parameter.name for parameter in problem.parameters if parameter.optimize],
         "scenarios": {scenario.name: dict(scenario.parameters) for scenario in problem.scenarios},
         "sense": problem.objective.sense if problem.objective else None,
@@ -49,8 +50,8 @@ def _description(problem: "Problem") -> dict[str, Any]:
             "soft": [item.text for item in (*problem.path_constraints, *problem.final_constraints) if item.penalty],
         },
         "horizon": {
-            "duration": horizon.duration,
-            "free": horizon.duration_range is not None,
+            "duration": None if problem.phases else horizon.duration,
+            "free": horizon.duration_range is not None or any(x.shortest < x.longest for x in problem.phases),
             "steps": horizon.steps,
             "method": horizon.method,
             "substeps": horizon.substeps,
@@ -67,6 +68,7 @@ def _rows(problem: "Problem") -> list[tuple[str, str]]:
     duration = (
         "free from {:g} to {:g}".format(*horizon.duration_range) if horizon.duration_range else f"{horizon.duration:g}"
     )
+    grid = f"in {counted(horizon.steps, 'step')}, method {horizon.method}"
     rows = [
         ("States", listed((state.name for state in problem.states), 30)),
         ("Amounts", listed((state.amount.text for state in problem.states if state.amount), 30)),
@@ -76,18 +78,34 @@ def _rows(problem: "Problem") -> list[tuple[str, str]]:
         ("Optimised", listed((item.name for item in problem.parameters if item.optimize), 30)),
         ("Inputs", listed(f"{x.name} ({counted(len(x.times), 'row')}, {x.interpolation})" for x in problem.inputs)),
         ("Events", lines_of([event_text(event, horizon.time_unit) for event in problem.events])),
+        ("Phases", lines_of([_phase_text(phase, horizon.time_unit) for phase in problem.phases])),
         ("Scenarios", listed(scenario.name for scenario in problem.scenarios)),
         ("Objective", goal(problem) if problem.objective else "none, so it can be simulated but not solved"),
         ("Throughout", listed(map(_constraint_text, problem.path_constraints))),
+        ("At times", listed(limit.constraint.text for limit in problem.timed_limits)),
         ("At the end", listed(map(_constraint_text, problem.final_constraints))),
         ("Target", _target_text(problem)),
-        ("Duration", f"{duration} {horizon.time_unit}, in {counted(horizon.steps, 'step')}, method {horizon.method}"),
+        ("Duration", "" if problem.phases else f"{duration} {horizon.time_unit}, {grid}"),
     ]
     return [(label, text) for label, text in rows if text]
 
 
+def _phase_text(phase: "Phase", unit: str) -> str:
+    is_fixed = phase.shortest == phase.longest
+    span = f"{phase.longest:g} {unit}" if is_fixed else f"{phase.shortest:g} to {phase.longest:g} {unit}"
+    parts = [
+        *([f"until {phase.until.text}"] if phase.until else []),
+        *([] if phase.until and not phase.shortest and math.isinf(phase.longest) else [span]),
+        *(f"{name} = {value.text}" for name, value in (*phase.laws, *phase.parameters)),
+        *map(_constraint_text, phase.constraints),
+    ]
+    return f"{phase.name}: {', '.join(parts)}"
+
+
 def _control_text(control: "Control") -> str:
     remarks = [
+        *([" or ".join(f"{value:g}" for value in control.values)] if control.values else []),
+        *([f"dwell {control.dwell:g}"] if control.dwell else []),
         *([f"held for {control.hold} steps"] if control.hold > 1 else []),
         *([f"moves of at most {control.max_move:g}"] if math.isfinite(control.max_move) else []),
         *([f"move penalty {control.move_penalty:g}"] if control.move_penalty else []),

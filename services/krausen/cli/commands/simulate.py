@@ -29,7 +29,8 @@ def simulate(
     """Run the model under given controls."""
     from krausen.dynamics.simulation import simulate
     from krausen.optimize.result import simulation_to_dict
-    from krausen.report.result.summary import final_states, simulation_facts
+    from krausen.report.result.instructions import final_states
+    from krausen.report.result.summary import simulation_facts
 
     problem = load_problem(source, settings)
     folder = output_folder(out, simulation=True)
@@ -39,8 +40,9 @@ def simulate(
         print_json(simulation_to_dict(run))
     else:
         rows = simulation_facts(problem, run)
-        if controls is None and run.controls:
-            rows.append(("Held at", ", ".join(f"{name} = {values[0]:.6g}" for name, values in run.controls.items())))
+        laws = {name for phase in problem.phases for name, _ in phase.laws}
+        if controls is None and (held := [name for name in run.controls if name not in laws]):
+            rows.append(("Held at", ", ".join(f"{name} = {run.controls[name][0]:.6g}" for name in held)))
         rows.append(("At the end", final_states(problem, run)))
         print_summary(f"{run.name}: simulated", [*rows, *(("Warning", warning) for warning in run.warnings), *files])
     return exit_status.DONE if saved else exit_status.BAD_INPUT

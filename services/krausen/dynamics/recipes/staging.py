@@ -181,9 +181,14 @@ class _Stager:
         return name
 
     def _require(self, text: str, left: Term, relation: Relation, right: Term, where: Flags) -> None:
-        """Add a limit of the course's own."""
+        """Add a limit of the course's own. An equation of the clock is exact, and never to blame for anything."""
         (self._holding if relation == "==" else self._ordering).add(text)
-        self._limits.append(CoreConstraint(text, term(left), relation, term(right), gate=self._know(where)))
+        is_exact = relation == "==" and not {TIME, IN_PHASE}.isdisjoint(term(left).names) and self._is_timer(term(left))
+        limit = CoreConstraint(text, term(left), relation, term(right), gate=self._know(where), structural=is_exact)
+        self._limits.append(limit)
+
+    def _is_timer(self, gap: Expression) -> bool:
+        return len(gap.postfix) == 1 or any(each.timer and each.gap == gap for each in self._automaton.guards)
 
     def _keep_limits(self) -> None:
         """The user's constraints, each at the points where it holds."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from krausen.base.serialization import plain
+from krausen.estimate.fitting.spec import Recorded
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,8 @@ class FittedRun:
     rms: dict[str, float]
     time: tuple[float, ...]
     measurements: dict[str, Comparison]
+    # What was fed and set.
+    drives: tuple[Recorded, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Reads a file's events: when each happens, and what it changes."""
 
 import math
+from dataclasses import replace
 
 from krausen.base.errors import InputError
 from krausen.base.messages import number_text, quoted
@@ -30,6 +31,7 @@ def read_event(context: BuildContext, name: str, entry: schema.EventEntry, longe
         context.refuse((*path, "times"), "it counts how often 'when' may fire. For a list of times, use 'at'.")
     bolus = _bolus(context, entry.add, (*path, "add")) if entry.add else None
     changes = _mixing(context, bolus, entry.add.except_) if bolus and entry.add else {}
+    bolus = bolus and replace(bolus, mixed=tuple(name for name in changes if name not in entry.set))
     for state, text in entry.set.items():
         context.check_part(state, "states", (*path, "set", state))
         if bolus and state in (bolus.to, *dict(bolus.contents)):
@@ -71,7 +73,7 @@ def _time(context: BuildContext, text: str, path: KeyPath) -> float | None:
         try:
             return finite(text)
         except InputError:
-            if text[:1].isdigit() and not any(name in text for name in context.names_of("parameters")):
+            if text[:1].isdigit() and not ("*" in text or any(x in text for x in context.names_of("parameters"))):
                 raise
     return None
 

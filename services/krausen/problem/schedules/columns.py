@@ -8,11 +8,18 @@ from krausen.data.parsing.vocabulary import fold_name
 from krausen.data.tables.table import DataTable
 from krausen.data.units import conversion
 from krausen.problem.model import Problem
-from krausen.problem.schedules.schedule import CHOSEN_PREFIX, END_HEADER, EVENTS_HEADER, EXPECTED_PREFIX, START_HEADER
+from krausen.problem.schedules.schedule import (
+    CHOSEN_PREFIX,
+    END_HEADER,
+    EVENTS_HEADER,
+    EXPECTED_PREFIX,
+    PHASE_HEADER,
+    START_HEADER,
+)
 
 _START_NAMES = {START_HEADER, "time", "t", "start", "from", "t start", "hour", "hours", "time h", "t h", "elapsed time"}
 _END_NAMES = {END_HEADER, "end", "to", "until", "t end"}
-_REMARK_NAMES = {"", "step", "index", "row", EVENTS_HEADER}
+_REMARK_NAMES = {"", "step", "index", "row", EVENTS_HEADER, PHASE_HEADER}
 
 
 def role_of(header: str, controls: list[str]) -> str | None:

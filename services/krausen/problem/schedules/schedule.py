@@ -1,5 +1,6 @@
 """A schedule of control values, and the headers under which one is written."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +12,13 @@ END_HEADER = "end time"
 EXPECTED_PREFIX = "expected "
 CHOSEN_PREFIX = "chosen "
 EVENTS_HEADER = "events in step"
+PHASE_HEADER = "in phase"
+
+
+def as_cell(text: str) -> str:
+    """Text that no spreadsheet takes for a formula, whichever separator it splits the line at."""
+    text = "".join(letter if letter.isprintable() and letter not in ',;"' else " " for letter in text)
+    return re.sub(r"^(?=\s*[=+\-@])", "'", text)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,15 @@ from krausen.data.alignment import start_shifts
 from krausen.data.formats.detect import open_sheets
 from krausen.data.options import Reading
 from krausen.data.parsing.times import CellKind
-from krausen.data.parsing.vocabulary import SECONDS_PER_UNIT, Heading, TimeRank, plain_unit, seconds_of, time_rank
+from krausen.data.parsing.vocabulary import (
+    SECONDS_PER_UNIT,
+    Heading,
+    TimeRank,
+    fold_name,
+    plain_unit,
+    seconds_of,
+    time_rank,
+)
 from krausen.data.series import Series
 from krausen.data.sheet import EmptySheetError, NoTableError, quote_cell
 from krausen.data.tables.number_columns import NumberReader
@@ -28,7 +36,8 @@ from krausen.data.time.columns import is_named
 from krausen.data.units import IDENTITY, conversion
 from krausen.problem.model import Problem
 from krausen.problem.schedules.columns import assign_columns, role_of
-from krausen.problem.schedules.schedule import CHOSEN_PREFIX, END_HEADER, START_HEADER, Schedule
+from krausen.problem.schedules.schedule import CHOSEN_PREFIX, END_HEADER, PHASE_HEADER, START_HEADER, Schedule, as_cell
+from krausen.problem.timetable import PhaseRun
 
 
 def table_schedule(data: bytes, origin: str, problem: Problem, reading: Reading) -> Schedule:
@@ -69,7 +78,31 @@ def table_schedule(data: bytes, origin: str, problem: Problem, reading: Reading)
             for row, (value, cell) in enumerate(zip(columns[role], table.cells[index], strict=True)):
                 if value is None and cell:
                     raise _no_number(table, index, row)
-    return _schedule(table, column_of, columns, [*warnings, *dict.fromkeys(notes)])
+    starts = dict(zip(table.lines, columns.get(START_HEADER, ()), strict=False))
+    schedule = _schedule(table, column_of, columns, [*warnings, *dict.fromkeys(notes)])
+    return replace(schedule, phases=_phases(table, problem, starts, schedule.end))
+
+
+def _phases(table: DataTable, problem: Problem, starts: dict[int, float], end: float | None) -> tuple[PhaseRun, ...]:
+    """When each phase runs, if a column says so. `starts` has the time of each line."""
+    column = next((i for i, each in enumerate(table.headings) if fold_name(each.name) == fold_name(PHASE_HEADER)), None)
+    if column is None or not (problem.phases and starts):
+        return ()
+    if end is None:
+        raise table.error(f"`{PHASE_HEADER}` needs the end of the run. Add a last row with only a time.")
+    names = [phase.name for phase in problem.phases]
+    places = {" ".join(as_cell(name).lstrip("'").split()): place for place, name in enumerate(names)}
+    begins = [end] * len(names)
+    reached = -1
+    for row, line in sorted(enumerate(table.lines), key=lambda each: starts[each[1]]):
+        cell = table.cells[column][row]
+        place = places.get(" ".join(cell.lstrip("'").split()), -1)
+        if starts[line] < end and (place < max(reached, 0)):
+            reason = f"{quote_cell(cell)} is not a phase that can come here. They are {listed(names)}, in this order."
+            raise table.error(reason, row)
+        begins[reached + 1 : place + 1] = [starts[line]] * (place - reached)
+        reached = max(reached, place)
+    return tuple(map(PhaseRun, names, begins, [*begins[1:], end]))
 
 
 def _find_table(data: bytes, origin: str, problem: Problem, reading: Reading) -> DataTable:

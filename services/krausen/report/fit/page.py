@@ -19,6 +19,7 @@ FIT_FILES = ("fit.json", _FITTED_FILE, "fit.html")
 
 _FITTED_COLOUR = "#1f5fa8"
 _VALIDATION_COLOUR = "#7a3fa0"
+_DRIVE_COLOUR = "#b86a00"
 # Each takes a twentieth of a second, and nobody looks at more.
 _MOST_FIGURES = 200
 
@@ -62,14 +63,14 @@ def fit_page(problem: Problem, fit: Fit, fitted: str | None = None) -> str:
             html.facts(fit_facts(fit)),
             html.warnings(fit.warnings),
             html.section("Estimates", "", html.table(ESTIMATE_HEADER, estimate_rows(fit))),
-            *_runs(fit),
+            *_runs(problem, fit),
             _correlations(fit),
             html.section("Details", "", "".join(details)),
         ],
     )
 
 
-def _runs(fit: Fit) -> Iterator[str]:
+def _runs(problem: Problem, fit: Fit) -> Iterator[str]:
     left = _MOST_FIGURES
     for place, run in sorted(enumerate(fit.runs), key=lambda each: each[1].validation):
         start = ", ".join(
@@ -80,34 +81,46 @@ def _runs(fit: Fit) -> Iterator[str]:
         if run.validation:
             note += " This run had no say in the parameters."
         note += f" It starts at {start}."
-        left -= 2 * len(run.measurements)
+        left -= 2 * len(run.measurements) + len(run.drives)
         if left >= 0 or run.validation or not place:
-            markup = html.grid(_figures(run, place, fit.time_unit))
+            markup = "".join(html.grid(pair, "grid pair") for pair in _figures(problem, run, place, fit.time_unit))
         else:
             markup = html.table(["Measurement", "RMS error"], ((name, f"{v:.4g}") for name, v in run.rms.items()))
         yield html.section(f"{'Validation' if run.validation else 'Run'}: {run.name}", note, markup)
 
 
-def _figures(run: FittedRun, place: int, time_unit: str) -> Iterator[str]:
-    """The curves first, and then the residuals in the same order."""
+def _figures(problem: Problem, run: FittedRun, place: int, time_unit: str) -> Iterator[list[str]]:
+    """Rows of figures: what was fed, and then each signal beside its residuals."""
     # matplotlib is slow to load, and those who only need the file names should not pay for it.
     from krausen.report.formats.plots import Plot, draw
 
     colour = _VALIDATION_COLOUR if run.validation else _FITTED_COLOUR
     axis = f"time ({time_unit})"
     time = np.array(run.time)
-    for kind in ("curve", "residuals"):
-        for number, (name, each) in enumerate(run.measurements.items()):
-            identity = f"fit {place} {kind} {number}"
-            sides = np.array(each.censored)
-            if kind == "curve":
-                samples = np.array(each.time), np.array(each.measured), sides
-                plot = Plot(time, np.array(each.curve, dtype=np.float64), colour, samples=samples)
-                yield html.figure(name, each.unit, f"RMS error {run.rms[name]:.3g}", draw(plot, identity), axis)
-            else:
-                samples = np.array(each.time), np.array(each.residuals), sides
-                plot = Plot(time, np.zeros(len(time)), colour, limits=(-2.0, 2.0), samples=samples)
-                yield html.figure(f"Residuals of {name}", "sigmas", "", draw(plot, identity), axis)
+    units = {each.name: each.unit for part in (problem.controls, problem.inputs) for each in part}
+    linear = {each.name for each in problem.inputs if each.interpolation == "linear"}
+    drives = []
+    for number, drive in enumerate(run.drives):
+        knots = np.unique(np.clip([0.0, *drive.times, time[-1]], 0, time[-1]))
+        rows = np.maximum(np.searchsorted(drive.times, knots[:-1], side="right") - 1, 0)
+        held = drive.name not in linear
+        values = np.array(drive.values)[rows] if held else np.interp(knots, drive.times, drive.values)
+        svg = draw(Plot(knots, values, _DRIVE_COLOUR, held=held), f"fit {place} drive {number}")
+        drives.append(html.figure(drive.name, units.get(drive.name), "as it was run", svg, axis))
+    yield drives
+    for number, (name, each) in enumerate(run.measurements.items()):
+        at = np.array(each.time)
+        sides = np.array(each.censored)
+        curve = Plot(time, np.array(each.curve, dtype=np.float64), colour, samples=(at, np.array(each.measured), sides))
+        residuals = Plot(
+            time, np.zeros(len(time)), colour, limits=(-2.0, 2.0), samples=(at, np.array(each.residuals), sides)
+        )
+        yield [
+            html.figure(
+                name, each.unit, f"RMS error {run.rms[name]:.3g}", draw(curve, f"fit {place} curve {number}"), axis
+            ),
+            html.figure(f"Residuals of {name}", "sigmas", "", draw(residuals, f"fit {place} residuals {number}"), axis),
+        ]
 
 
 def _correlations(fit: Fit) -> str:

@@ -33,11 +33,12 @@ def header(title: str, status: str = "", *, good: bool = True) -> str:
     return f"<header>{element('h1', title)}{badge}</header>"
 
 
-def section(title: str, note: str, markup: str) -> str:
+def section(title: str, note: str, markup: str, css_class: str = "") -> str:
     """A titled section, or nothing at all when there is nothing to show."""
     if not markup:
         return ""
-    return f"<section>{element('h2', title)}{element('p', note, 'note') if note else ''}\n{markup}</section>"
+    opening = f'<section class="{css_class}">' if css_class else "<section>"
+    return f"{opening}{element('h2', title)}{element('p', note, 'note') if note else ''}\n{markup}</section>"
 
 
 def folded(title: str, markup: str) -> str:
@@ -66,9 +67,9 @@ def figure(name: str, unit: str | None, remark: str, svg: str, axis: str) -> str
     return f"<figure><figcaption>{caption}</figcaption>{svg}{element('div', axis, 'axis')}</figure>"
 
 
-def grid(figures: Iterable[str]) -> str:
+def grid(figures: Iterable[str], css_class: str = "grid") -> str:
     markup = "\n".join(figures)
-    return markup and f'<div class="grid">{markup}</div>'
+    return markup and f'<div class="{css_class}">{markup}</div>'
 
 
 def _is_control(letter: str) -> bool:

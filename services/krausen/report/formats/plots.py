@@ -21,11 +21,12 @@ from krausen.base.typing import Floats
 _BUCKETS = 500
 # Beyond this, matplotlib's own arithmetic on the axis overflows.
 _LARGEST = 1e150
-_LIMIT_COLOUR = "#c0392b"
+LIMIT_COLOUR = "#c0392b"
 _CURVE_STYLES: dict[str, dict[str, Any]] = {
     "solid": {"linewidth": 1},
     "dashed": {"linewidth": 1, "linestyle": (0, (3, 2))},
     "points": {"linestyle": "none", "marker": "o", "markersize": 2.2, "alpha": 0.6},
+    "target": {"linestyle": "none", "marker": "D", "markersize": 5, "clip_on": False},
 }
 _STYLE: dict[str, Any] = {
     "svg.fonttype": "none",
@@ -49,7 +50,7 @@ class Curve:
     x: Floats
     y: Floats
     colour: str
-    style: Literal["solid", "dashed", "points"] = "solid"
+    style: Literal["solid", "dashed", "points", "target"] = "solid"
     held: bool = False
 
 
@@ -69,6 +70,8 @@ class Plot:
     counts: bool = False
     limits: tuple[float, ...] = ()
     shaded: Sequence[tuple[float, float]] = ()
+    # Intervals of `x` that are only told apart from their neighbours, as every second phase is.
+    bands: Sequence[tuple[float, float]] = ()
     others: Sequence[Floats] = ()
     marks: Sequence[float] = ()
     curves: Sequence[Curve] = ()
@@ -104,7 +107,9 @@ def draw(plot: Plot, identity: str) -> str:
         _set_range(axes, shown[np.isfinite(shown)], plot.limits)
         if plot.shaded:
             spans = [(start, end - start) for start, end in _merged(plot.shaded, (x[-1] - x[0]) / _BUCKETS)]
-            axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=_LIMIT_COLOUR, alpha=0.07, lw=0)
+            axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=LIMIT_COLOUR, alpha=0.07, lw=0)
+        for start, end in plot.bands:
+            axes.axvspan(start, end, color="#5a6470", alpha=0.08, linewidth=0)
         axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=plot.counts))
         axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=plot.logarithmic))
         axes.xaxis.set_major_formatter(FuncFormatter(_number))
@@ -161,7 +166,7 @@ def _set_range(axes: Axes, y: Floats, limits: Sequence[float]) -> None:
         high = high + half
     near = [limit for limit in limits if low - (high - low) <= limit <= high + (high - low)]
     for limit in near:
-        axes.axhline(limit, color=_LIMIT_COLOUR, linewidth=1, linestyle=(0, (4, 3)))
+        axes.axhline(limit, color=LIMIT_COLOUR, linewidth=1, linestyle=(0, (4, 3)))
     low = min([low, *near])
     high = max([high, *near])
     axes.set_ylim(low - 0.06 * (high - low), high + 0.06 * (high - low))

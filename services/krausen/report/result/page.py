@@ -4,14 +4,15 @@ from itertools import pairwise
 
 import numpy as np
 
+from krausen.base.messages import listed
 from krausen.dynamics.simulation.simulate import Simulation
 from krausen.optimize.result import Result
 from krausen.problem.model import Problem
 from krausen.report.formats import html
 from krausen.report.formats.plots import Plot, draw
 from krausen.report.result import summary
+from krausen.report.result.instructions import chosen_value, instructions, occurrences, set_points
 from krausen.report.result.profiles import costates, profiles
-from krausen.report.result.schedule_csv import event_occurrences, set_points
 
 _SOLVER_COLOUR = "#1e7a5a"
 _MOST_SCHEDULE_ROWS = 500
@@ -31,9 +32,9 @@ def result_page(problem: Problem, result: Result) -> str:
         f"{result.name}: {result.status}",
         [
             heading(problem, result.status.replace("_", " "), good=optimal),
-            html.element("p", result.message),
-            html.facts(summary.result_facts(problem, result)),
+            "" if optimal else html.element("p", result.message),
             html.warnings([*([] if optimal else [caution]), *result.warnings]),
+            _recipe(problem, result) if optimal else "",
             html.section("Constraints that could not be met", "", html.table(["Constraint", "At its worst"], unmet)),
             *profiles(problem, result),
             html.section(
@@ -44,10 +45,13 @@ def result_page(problem: Problem, result: Result) -> str:
                 html.table(["Limit", "Kind", "When", "Price"], binding),
             ),
             _sensitivities(result),
-            costates(problem, result),
-            _convergence(result),
+            html.section(
+                "The solve", result.message if optimal else "", html.facts(summary.result_facts(problem, result))
+            ),
             _starts(result),
             details(problem, result, with_schedule=optimal),
+            costates(problem, result),
+            _convergence(result),
         ],
     )
 
@@ -57,9 +61,10 @@ def simulation_page(problem: Problem, simulation: Simulation) -> str:
         f"{simulation.name}: simulated",
         [
             heading(problem, "simulated", good=True),
-            html.facts(summary.simulation_facts(problem, simulation)),
             html.warnings(simulation.warnings),
+            _recipe(problem, simulation),
             *profiles(problem, simulation),
+            html.section("The run", "", html.facts(summary.simulation_facts(problem, simulation))),
             details(problem, simulation, with_schedule=True),
         ],
     )
@@ -68,6 +73,21 @@ def simulation_page(problem: Problem, simulation: Simulation) -> str:
 def heading(problem: Problem, status: str, *, good: bool) -> str:
     description = html.element("p", problem.description, "description") if problem.description else ""
     return html.header(problem.name, status, good=good) + description
+
+
+def _recipe(problem: Problem, run: Result | Simulation) -> str:
+    unit = problem.horizon.time_unit
+    steps = instructions(problem, run)
+    rows = [[f"{'about ' * bool(x.cue)}{x.time:.4g} {unit}", x.cue, x.action] for x in steps]
+    note = "" if run.objective is None else f"The objective is {run.objective:.6g} ({summary.goal(problem)}). "
+    chosen = [
+        f"{x.name} = {chosen_value(x, run):.5g} {x.unit or ''}".rstrip() for x in problem.parameters if x.optimize
+    ]
+    note += f"Chosen: {listed(chosen, 30)}. " if chosen else ""
+    if not any(each.cue for each in steps):
+        return html.section("Recipe", note.strip(), html.table(["Time", "Do"], (row[::2] for row in rows)), "recipe")
+    note += "Where there is a cue, act on it and not on the clock."
+    return html.section("Recipe", note, html.table(["Time", "Cue", "Do"], rows), "recipe")
 
 
 def _sensitivities(result: Result) -> str:
@@ -120,7 +140,7 @@ def details(problem: Problem, run: Result | Simulation, *, with_schedule: bool) 
     """The folded tables at the end of a page: schedule, events, parameters and the problem file."""
     units = {parameter.name: parameter.unit or "" for parameter in problem.parameters}
     parameters = ((name, f"{value:.12g}", units.get(name, "")) for name, value in run.parameters.items())
-    events = ((f"{time:.6g}", event.name, summary.changes_text(event)) for time, event in event_occurrences(problem))
+    events = ((f"{time:.6g}", event.name, action) for time, event, action in occurrences(problem, run))
     parts = [
         html.folded("Schedule", _schedule(problem, run) if with_schedule and problem.controls else ""),
         html.folded("Events", html.table([f"At ({problem.horizon.time_unit})", "Event", "Effect"], events)),

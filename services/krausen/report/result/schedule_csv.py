@@ -2,21 +2,30 @@
 
 import csv
 import io
-import re
 
 import numpy as np
-from numpy.typing import NDArray
 
 from krausen.dynamics.breakpoints import SAME_TIME
 from krausen.dynamics.simulation.simulate import Simulation
 from krausen.optimize.result import Result
-from krausen.problem.model import Control, Event, Problem
-from krausen.problem.schedules.schedule import CHOSEN_PREFIX, END_HEADER, EVENTS_HEADER, EXPECTED_PREFIX, START_HEADER
-from krausen.report.result.summary import changes_text, chosen_value
+from krausen.problem.model import Problem
+from krausen.problem.schedules.schedule import (
+    CHOSEN_PREFIX,
+    END_HEADER,
+    EVENTS_HEADER,
+    EXPECTED_PREFIX,
+    PHASE_HEADER,
+    START_HEADER,
+    as_cell,
+)
+from krausen.report.result.instructions import chosen_value, occurrences, set_points
 
 
 def schedule_csv(problem: Problem, run: Result | Simulation) -> str:
-    """One row a step. The expected states are those at the row's end time, after the events there."""
+    """One row a step. The expected states are those at the row's end time, after the events there.
+
+    Where a control follows a law, a row has its mean.
+    """
     chosen = [parameter for parameter in problem.parameters if parameter.optimize]
     unit = problem.horizon.time_unit
     header = [
@@ -25,6 +34,7 @@ def schedule_csv(problem: Problem, run: Result | Simulation) -> str:
         *(_heading(control.name, control.unit) for control in problem.controls),
         *(_heading(CHOSEN_PREFIX + parameter.name, parameter.unit) for parameter in chosen),
         *(_heading(f"{EXPECTED_PREFIX}{state.name} at end", state.unit) for state in problem.states),
+        *([PHASE_HEADER] if run.phases else []),
         *([EVENTS_HEADER] if problem.events else []),
     ]
     columns = [
@@ -40,48 +50,38 @@ def schedule_csv(problem: Problem, run: Result | Simulation) -> str:
     formats += ["%.10g" for _ in chosen]
     formats += ["%.6g" for _ in problem.states]
     row = ",".join(formats)
-    notes = _event_notes(problem, run.time)
-    separator = "," if problem.events else ""
+    notes = _event_notes(problem, run)
+    phases = _phase_names(run)
+
+    def words(step: int) -> str:
+        return (f",{phases[step]}" if phases else "") + (f",{notes.get(step, '')}" if problem.events else "")
+
     text = io.StringIO()
     # Without the mark, Excel reads UTF-8 as a legacy code page.
-    text.write("" if "".join([*header, *notes.values()]).isascii() else "\ufeff")
+    text.write("" if "".join([*header, *notes.values(), *set(phases)]).isascii() else "\ufeff")
     csv.writer(text).writerow(header)
     # Adding zero turns -0 into 0.
     text.writelines(
-        f"{row % tuple(values.tolist())}{separator}{notes.get(step, '')}\r\n"
-        for step, values in enumerate(np.column_stack(columns) + 0.0)
+        f"{row % tuple(values.tolist())}{words(step)}\r\n" for step, values in enumerate(np.column_stack(columns) + 0.0)
     )
     return text.getvalue()
 
 
-def _event_notes(problem: Problem, time: NDArray[np.float64]) -> dict[int, str]:
+def _event_notes(problem: Problem, run: Result | Simulation) -> dict[int, str]:
     """What to do during each step in which something is to be done."""
     notes: dict[int, list[str]] = {}
-    for moment, event in event_occurrences(problem):
-        step = max(int(np.searchsorted(time, moment - SAME_TIME * time[-1])) - 1, 0)
+    for moment, event, action in occurrences(problem, run):
+        step = max(int(np.searchsorted(run.time, moment - SAME_TIME * run.time[-1])) - 1, 0)
         when = f"at {moment:.10g} {problem.horizon.time_unit}"
-        notes.setdefault(step, []).append(f"{when} {event.name}: {changes_text(event)}")
-    return {step: _heading(" | ".join(texts), None) for step, texts in notes.items()}
+        notes.setdefault(step, []).append(f"{when} {event.name}: {action}")
+    return {step: as_cell(" | ".join(texts)) for step, texts in notes.items()}
 
 
-def event_occurrences(problem: Problem) -> list[tuple[float, Event]]:
-    """Every occurrence of an event, in the order in which they happen."""
-    return sorted(((time, event) for event in problem.events for time in event.times), key=lambda pair: pair[0])
-
-
-def set_points(control: Control, values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """A control's values as they are shown, with those next to a bound put on it.
-
-    An interior-point method stops just short of a bound: a closed valve should read 0, not 3e-11.
-    """
-    near = 1e-7 * min(np.abs(values).max(), control.max - control.min)
-    for bound in (control.min, control.max):
-        values = np.where(np.abs(values - bound) <= near, bound, values)
-    return values
+def _phase_names(run: Result | Simulation) -> list[str]:
+    """For each step, the cell that names its phase."""
+    places = np.searchsorted([each.start for each in run.phases], (run.time[:-1] + run.time[1:]) / 2) - 1
+    return [as_cell(run.phases[place].name) for place in places.tolist()] if run.phases else []
 
 
 def _heading(name: str, unit: str | None) -> str:
-    """Text that no spreadsheet takes for a formula, whichever separator it splits the line at."""
-    text = f"{name} ({unit})" if unit else name
-    text = "".join(letter if letter.isprintable() and letter not in ',;"' else " " for letter in text)
-    return re.sub(r"^(?=\s*[=+\-@])", "'", text)
+    return as_cell(f"{name} ({unit})" if unit else name)

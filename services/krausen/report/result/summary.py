@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 from krausen.base.messages import counted, listed
 from krausen.optimize.result import BindingLimit, Result, UnmetConstraint
-from krausen.problem.model import Event, Parameter, Problem
+from krausen.problem.model import Event, Problem
+from krausen.report.result.instructions import changes_text, chosen_value, occurrences, shortened
 
 if TYPE_CHECKING:
     from krausen.dynamics.simulation.simulate import Simulation
@@ -33,6 +34,8 @@ def result_facts(problem: Problem, result: Result) -> Facts:
     facts.append(("Algorithm", f"{result.algorithm}, {work}, {seconds}"))
     facts.append(("Starts", starts_text(result)))
     facts.append(("Replay", replay_text(result)))
+    if result.relaxed_objective is not None:
+        facts.insert(1, ("Relaxed", f"{result.relaxed_objective:.8g}, if the controls could lie between their values"))
     return facts + _model_facts(problem, result)
 
 
@@ -49,7 +52,7 @@ def simulation_facts(problem: Problem, simulation: "Simulation") -> Facts:
 
 
 def _model_facts(problem: Problem, run: "Result | Simulation") -> Facts:
-    """The lines on optimised constants, events, soft constraints and scenarios, where the problem has any."""
+    """The lines on optimised constants, phases, events, soft constraints and scenarios, where the problem has any."""
     unit = problem.horizon.time_unit
     chosen = [
         f"{item.name} = {chosen_value(item, run):.6g} {item.unit or ''}".rstrip()
@@ -60,21 +63,12 @@ def _model_facts(problem: Problem, run: "Result | Simulation") -> Facts:
     scenarios = [each.name + ("" if each.objective is None else f": {each.objective:.8g}") for each in run.scenarios]
     facts = [
         ("Chosen", chosen),
-        ("Events", [event_text(event, unit) for event in problem.events]),
+        ("Phases", [f"{each.name} from {each.start:.6g} to {each.end:.6g} {unit}" for each in run.phases]),
+        ("Events", [f"{event.name} at {time:.6g} {unit}: {text}" for time, event, text in occurrences(problem, run)]),
         ("Soft limits", softened),
         ("Scenarios", scenarios),
     ]
     return [(label, lines_of(lines)) for label, lines in facts if lines]
-
-
-def chosen_value(parameter: Parameter, run: "Result | Simulation") -> float:
-    """An optimised parameter as it is shown, put on a bound if it is next to one.
-
-    An interior-point method stops just short of a bound: a bolus that is not wanted should read 0, not 1e-8.
-    """
-    value = run.parameters[parameter.name]
-    near = 1e-6 * min(max(abs(value), abs(parameter.value)), parameter.max - parameter.min)
-    return next((bound for bound in (parameter.min, parameter.max) if abs(value - bound) <= near), value)
 
 
 def _scenario_of(item: "UnmetConstraint | Violation") -> str:
@@ -88,11 +82,15 @@ def lines_of(lines: list[str]) -> str:
 
 
 def event_text(event: Event, time_unit: str) -> str:
-    return f"{event.name} at {listed((f'{time:.6g}' for time in event.times), 8)} {time_unit}: {changes_text(event)}"
-
-
-def changes_text(event: Event) -> str:
-    return " and ".join(f"{name} becomes {_shortened(value.text, 120)}" for name, value in event.changes)
+    """An event as its file has it."""
+    when = f"at {listed((f'{time:.6g}' for time in event.times), 8)} {time_unit}"
+    if event.every:
+        when += f" and then every {event.every:.6g} {time_unit}"
+    if event.when:
+        when = f"when {shortened(event.when.text, 120)}" + (
+            f", at most {counted(event.most, 'time')}" if event.most else ""
+        )
+    return f"{event.name} {when}: {changes_text(event)}"
 
 
 def price_text(limit: BindingLimit) -> str:
@@ -109,23 +107,21 @@ def ranked_sensitivities(result: Result) -> list[tuple[str, float, float]]:
     return sorted(rows, key=lambda row: -abs(row[2]))
 
 
-def final_states(problem: Problem, run: "Result | Simulation") -> str:
-    return ", ".join(
-        f"{state.name} = {run.states[state.name][-1]:.6g} {state.unit or ''}".rstrip() for state in problem.states
-    )
-
-
 def goal(problem: Problem) -> str:
     """The objective in a few words."""
     objective = problem.objective
     if objective is None:
         return "none"
     parts = [
-        f"{label} {_shortened(expression.text)}"
+        f"{label} {shortened(expression.text)}"
         for label, expression in (("final", objective.final), ("integral of", objective.integral))
         if expression
     ]
-    constraints = (*problem.path_constraints, *problem.final_constraints)
+    constraints = (
+        *problem.path_constraints,
+        *problem.final_constraints,
+        *(x for each in problem.phases for x in each.constraints),
+    )
     penalised = any(item.penalty for item in constraints) or any(item.move_penalty for item in problem.controls)
     over = (
         f", {problem.scenario_objective} of {counted(len(problem.scenarios), 'scenario')}" if problem.scenarios else ""
@@ -182,8 +178,3 @@ def binding_times(limit: BindingLimit, time_unit: str) -> str:
 
 def unmet_text(unmet: "UnmetConstraint | Violation", time_unit: str) -> str:
     return f"reaches {unmet.reached:.6g} at t = {unmet.time:.6g} {time_unit}, a miss of {unmet.miss:.4g}"
-
-
-def _shortened(text: str, longest: int = 48) -> str:
-    text = " ".join(text.split())
-    return text if len(text) <= longest else text[: longest - 3] + "..."

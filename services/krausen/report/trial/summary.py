@@ -6,7 +6,8 @@ from krausen.base.messages import counted, listed
 from krausen.control.simulation.trial import Trial
 from krausen.dynamics.simulation.violations import WARNING_THRESHOLD
 from krausen.problem.model import Problem
-from krausen.report.result.summary import Facts, final_states, goal, lines_of, unmet_text
+from krausen.report.result.instructions import final_states
+from krausen.report.result.summary import Facts, goal, lines_of, unmet_text
 
 _ESTIMATORS = {
     "none": "measurements taken as they are",

@@ -26,6 +26,13 @@ _KEYS = {
     "max_input": "max",
     "soft_path": "path",
     "soft_final": "final",
+    "soft_constraints": "constraints",
+    "at_expression": "at",
+    "at_regular": "at",
+    # The file's keys for these are reserved in many languages.
+    "first": "from",
+    "contents": "with",
+    "kept": "except",
 }
 
 
@@ -76,7 +83,7 @@ def _document(message: Message) -> dict[str, Any]:
     document: dict[str, Any] = {}
     for field, value in message.ListFields():
         key = _KEYS.get(field.name, field.name)
-        if field.name in ("soft_path", "soft_final"):
+        if field.name.startswith("soft_") or field.message_type is problem_pb2.TimedLimit.DESCRIPTOR:
             document[key] = [*document.get(key, ()), *map(_document, value)]
         elif key in document:
             owner = quoted(getattr(message, "name", ""))

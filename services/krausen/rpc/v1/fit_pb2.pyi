@@ -869,6 +869,7 @@ class FittedRun(_message.Message):
     RMS_FIELD_NUMBER: _builtins.int
     TIME_FIELD_NUMBER: _builtins.int
     MEASUREMENTS_FIELD_NUMBER: _builtins.int
+    DRIVES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """As in the request."""
     validation: _builtins.bool
@@ -893,6 +894,10 @@ class FittedRun(_message.Message):
     def measurements(self) -> _containers.RepeatedCompositeFieldContainer[Global___NamedComparison]:
         """Empty for a validation run in which the model cannot be integrated."""
 
+    @_builtins.property
+    def drives(self) -> _containers.RepeatedCompositeFieldContainer[Global___RecordedCourse]:
+        """What was fed and set."""
+
     def __init__(
         self,
         *,
@@ -903,10 +908,11 @@ class FittedRun(_message.Message):
         rms: _abc.Iterable[Global___FitValue] | None = ...,
         time: _abc.Iterable[_builtins.float] | None = ...,
         measurements: _abc.Iterable[Global___NamedComparison] | None = ...,
+        drives: _abc.Iterable[Global___RecordedCourse] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["initial", b"initial", "initial_estimates", b"initial_estimates", "measurements", b"measurements", "name", b"name", "rms", b"rms", "time", b"time", "validation", b"validation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["drives", b"drives", "initial", b"initial", "initial_estimates", b"initial_estimates", "measurements", b"measurements", "name", b"name", "rms", b"rms", "time", b"time", "validation", b"validation"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -244,6 +244,7 @@ class ProblemSpec(_message.Message):
     CONSTRAINTS_FIELD_NUMBER: _builtins.int
     HORIZON_FIELD_NUMBER: _builtins.int
     SCENARIOS_FIELD_NUMBER: _builtins.int
+    PHASES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The title of results and reports."""
     description: _builtins.str
@@ -268,6 +269,10 @@ class ProblemSpec(_message.Message):
     def scenarios(self) -> Global___Scenarios:
         """Sets of parameters that one profile has to serve."""
 
+    @_builtins.property
+    def phases(self) -> _containers.RepeatedCompositeFieldContainer[Global___Phase]:
+        """The phases of a recipe, in the order in which they run."""
+
     def __init__(
         self,
         *,
@@ -278,10 +283,11 @@ class ProblemSpec(_message.Message):
         constraints: Global___Constraints | None = ...,
         horizon: Global___Horizon | None = ...,
         scenarios: Global___Scenarios | None = ...,
+        phases: _abc.Iterable[Global___Phase] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_name", b"_name", "constraints", b"constraints", "description", b"description", "horizon", b"horizon", "model", b"model", "name", b"name", "objective", b"objective", "scenarios", b"scenarios"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_name", b"_name", "constraints", b"constraints", "description", b"description", "horizon", b"horizon", "model", b"model", "name", b"name", "objective", b"objective", "scenarios", b"scenarios"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_name", b"_name", "constraints", b"constraints", "description", b"description", "horizon", b"horizon", "model", b"model", "name", b"name", "objective", b"objective", "phases", b"phases", "scenarios", b"scenarios"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__description: _TypeAlias = _typing.Literal["description"]  # noqa: Y015
     _WhichOneofArgType__description: _TypeAlias = _typing.Literal["_description", b"_description"]  # noqa: Y015
@@ -293,6 +299,81 @@ class ProblemSpec(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__name) -> _WhichOneofReturnType__name | None: ...
 
 Global___ProblemSpec: _TypeAlias = ProblemSpec  # noqa: Y015
+
+@_typing.final
+class Phase(_message.Message):
+    """A stretch of the run. It needs a duration, or `until`."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    DURATION_FIELD_NUMBER: _builtins.int
+    FREE_DURATION_FIELD_NUMBER: _builtins.int
+    UNTIL_FIELD_NUMBER: _builtins.int
+    CONTROLS_FIELD_NUMBER: _builtins.int
+    PARAMETERS_FIELD_NUMBER: _builtins.int
+    CONSTRAINTS_FIELD_NUMBER: _builtins.int
+    SOFT_CONSTRAINTS_FIELD_NUMBER: _builtins.int
+    STEPS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Required."""
+    duration: _builtins.float
+    """A fixed length."""
+    until: _builtins.str
+    """A condition that ends the phase when it first holds."""
+    steps: _builtins.int
+    """The number of equal intervals. By default, the horizon's."""
+    @_builtins.property
+    def free_duration(self) -> Global___FreeDuration:
+        """A range from which the solver chooses."""
+
+    @_builtins.property
+    def controls(self) -> _containers.RepeatedCompositeFieldContainer[Global___NamedExpression]:
+        """Laws, which may read t_phase. Other controls are chosen."""
+
+    @_builtins.property
+    def parameters(self) -> _containers.RepeatedCompositeFieldContainer[Global___NamedExpression]:
+        """Values that parameters have within this phase."""
+
+    @_builtins.property
+    def constraints(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Constraints that hold within this phase."""
+
+    @_builtins.property
+    def soft_constraints(self) -> _containers.RepeatedCompositeFieldContainer[Global___SoftConstraint]:
+        """The same, but they may be broken at a cost."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        duration: _builtins.float = ...,
+        free_duration: Global___FreeDuration | None = ...,
+        until: _builtins.str | None = ...,
+        controls: _abc.Iterable[Global___NamedExpression] | None = ...,
+        parameters: _abc.Iterable[Global___NamedExpression] | None = ...,
+        constraints: _abc.Iterable[_builtins.str] | None = ...,
+        soft_constraints: _abc.Iterable[Global___SoftConstraint] | None = ...,
+        steps: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_steps", b"_steps", "_until", b"_until", "duration", b"duration", "free_duration", b"free_duration", "length", b"length", "steps", b"steps", "until", b"until"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_steps", b"_steps", "_until", b"_until", "constraints", b"constraints", "controls", b"controls", "duration", b"duration", "free_duration", b"free_duration", "length", b"length", "name", b"name", "parameters", b"parameters", "soft_constraints", b"soft_constraints", "steps", b"steps", "until", b"until"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__steps: _TypeAlias = _typing.Literal["steps"]  # noqa: Y015
+    _WhichOneofArgType__steps: _TypeAlias = _typing.Literal["_steps", b"_steps"]  # noqa: Y015
+    _WhichOneofReturnType__until: _TypeAlias = _typing.Literal["until"]  # noqa: Y015
+    _WhichOneofArgType__until: _TypeAlias = _typing.Literal["_until", b"_until"]  # noqa: Y015
+    _WhichOneofReturnType_length: _TypeAlias = _typing.Literal["duration", "free_duration"]  # noqa: Y015
+    _WhichOneofArgType_length: _TypeAlias = _typing.Literal["length", b"length"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__steps) -> _WhichOneofReturnType__steps | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__until) -> _WhichOneofReturnType__until | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_length) -> _WhichOneofReturnType_length | None: ...
+
+Global___Phase: _TypeAlias = Phase  # noqa: Y015
 
 @_typing.final
 class Model(_message.Message):
@@ -566,15 +647,34 @@ class Event(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     AT_FIELD_NUMBER: _builtins.int
     SET_FIELD_NUMBER: _builtins.int
+    AT_EXPRESSION_FIELD_NUMBER: _builtins.int
+    AT_REGULAR_FIELD_NUMBER: _builtins.int
+    WHEN_FIELD_NUMBER: _builtins.int
+    TIMES_FIELD_NUMBER: _builtins.int
+    ADD_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Required."""
+    at_expression: _builtins.str
+    """A time that is an expression of parameters."""
+    when: _builtins.str
+    """A condition. The event happens each time that it turns true."""
+    times: _builtins.int
+    """With `when`: it happens at most this often."""
     @_builtins.property
     def at(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """At least one time, in increasing order."""
+        """Times, in increasing order. One of this, `at_expression`, `at_regular` and `when` is required."""
 
     @_builtins.property
     def set(self) -> _containers.RepeatedCompositeFieldContainer[Global___NamedExpression]:
-        """The new values of states, all computed from the values before the jump. At least one."""
+        """The new values of states, all computed from the values before the jump. This or `add` is required."""
+
+    @_builtins.property
+    def at_regular(self) -> Global___RegularTimes:
+        """Times at equal intervals."""
+
+    @_builtins.property
+    def add(self) -> Global___Bolus:
+        """A volume to mix in."""
 
     def __init__(
         self,
@@ -582,14 +682,116 @@ class Event(_message.Message):
         name: _builtins.str = ...,
         at: _abc.Iterable[_builtins.float] | None = ...,
         set: _abc.Iterable[Global___NamedExpression] | None = ...,
+        at_expression: _builtins.str | None = ...,
+        at_regular: Global___RegularTimes | None = ...,
+        when: _builtins.str | None = ...,
+        times: _builtins.int | None = ...,
+        add: Global___Bolus | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_at_expression", b"_at_expression", "_times", b"_times", "_when", b"_when", "add", b"add", "at_expression", b"at_expression", "at_regular", b"at_regular", "times", b"times", "when", b"when"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["at", b"at", "name", b"name", "set", b"set"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_at_expression", b"_at_expression", "_times", b"_times", "_when", b"_when", "add", b"add", "at", b"at", "at_expression", b"at_expression", "at_regular", b"at_regular", "name", b"name", "set", b"set", "times", b"times", "when", b"when"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__at_expression: _TypeAlias = _typing.Literal["at_expression"]  # noqa: Y015
+    _WhichOneofArgType__at_expression: _TypeAlias = _typing.Literal["_at_expression", b"_at_expression"]  # noqa: Y015
+    _WhichOneofReturnType__times: _TypeAlias = _typing.Literal["times"]  # noqa: Y015
+    _WhichOneofArgType__times: _TypeAlias = _typing.Literal["_times", b"_times"]  # noqa: Y015
+    _WhichOneofReturnType__when: _TypeAlias = _typing.Literal["when"]  # noqa: Y015
+    _WhichOneofArgType__when: _TypeAlias = _typing.Literal["_when", b"_when"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__at_expression) -> _WhichOneofReturnType__at_expression | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__times) -> _WhichOneofReturnType__times | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__when) -> _WhichOneofReturnType__when | None: ...
 
 Global___Event: _TypeAlias = Event  # noqa: Y015
+
+@_typing.final
+class RegularTimes(_message.Message):
+    """Times at equal intervals."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FIRST_FIELD_NUMBER: _builtins.int
+    EVERY_FIELD_NUMBER: _builtins.int
+    TO_FIELD_NUMBER: _builtins.int
+    first: _builtins.float
+    """The first time, which a file calls `from`."""
+    every: _builtins.float
+    """The interval."""
+    to: _builtins.float
+    """The last time that may be among them. By default, the end of the run."""
+    def __init__(
+        self,
+        *,
+        first: _builtins.float | None = ...,
+        every: _builtins.float | None = ...,
+        to: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_every", b"_every", "_first", b"_first", "_to", b"_to", "every", b"every", "first", b"first", "to", b"to"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_every", b"_every", "_first", b"_first", "_to", b"_to", "every", b"every", "first", b"first", "to", b"to"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__every: _TypeAlias = _typing.Literal["every"]  # noqa: Y015
+    _WhichOneofArgType__every: _TypeAlias = _typing.Literal["_every", b"_every"]  # noqa: Y015
+    _WhichOneofReturnType__first: _TypeAlias = _typing.Literal["first"]  # noqa: Y015
+    _WhichOneofArgType__first: _TypeAlias = _typing.Literal["_first", b"_first"]  # noqa: Y015
+    _WhichOneofReturnType__to: _TypeAlias = _typing.Literal["to"]  # noqa: Y015
+    _WhichOneofArgType__to: _TypeAlias = _typing.Literal["_to", b"_to"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__every) -> _WhichOneofReturnType__every | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__first) -> _WhichOneofReturnType__first | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__to) -> _WhichOneofReturnType__to | None: ...
+
+Global___RegularTimes: _TypeAlias = RegularTimes  # noqa: Y015
+
+@_typing.final
+class Bolus(_message.Message):
+    """A volume that is mixed in. It dilutes every other state."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TO_FIELD_NUMBER: _builtins.int
+    VOLUME_FIELD_NUMBER: _builtins.int
+    CONTENTS_FIELD_NUMBER: _builtins.int
+    KEPT_FIELD_NUMBER: _builtins.int
+    to: _builtins.str
+    """The state that is the volume."""
+    volume: _builtins.str
+    """How much is added."""
+    @_builtins.property
+    def contents(self) -> _containers.RepeatedCompositeFieldContainer[Global___NamedExpression]:
+        """Concentrations in what is added, which a file calls `with`. The others are 0."""
+
+    @_builtins.property
+    def kept(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """States that keep their values, which a file calls `except`."""
+
+    def __init__(
+        self,
+        *,
+        to: _builtins.str | None = ...,
+        volume: _builtins.str | None = ...,
+        contents: _abc.Iterable[Global___NamedExpression] | None = ...,
+        kept: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_to", b"_to", "_volume", b"_volume", "to", b"to", "volume", b"volume"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_to", b"_to", "_volume", b"_volume", "contents", b"contents", "kept", b"kept", "to", b"to", "volume", b"volume"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__to: _TypeAlias = _typing.Literal["to"]  # noqa: Y015
+    _WhichOneofArgType__to: _TypeAlias = _typing.Literal["_to", b"_to"]  # noqa: Y015
+    _WhichOneofReturnType__volume: _TypeAlias = _typing.Literal["volume"]  # noqa: Y015
+    _WhichOneofArgType__volume: _TypeAlias = _typing.Literal["_volume", b"_volume"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__to) -> _WhichOneofReturnType__to | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__volume) -> _WhichOneofReturnType__volume | None: ...
+
+Global___Bolus: _TypeAlias = Bolus  # noqa: Y015
 
 @_typing.final
 class Control(_message.Message):
@@ -611,6 +813,8 @@ class Control(_message.Message):
     SAFE_FIELD_NUMBER: _builtins.int
     AT_END_FIELD_NUMBER: _builtins.int
     AT_END_VALUE_FIELD_NUMBER: _builtins.int
+    VALUES_FIELD_NUMBER: _builtins.int
+    DWELL_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Required."""
     min: _builtins.float
@@ -639,6 +843,12 @@ class Control(_message.Message):
     """What a controller does with it after the batch: "hold" or "zero"."""
     at_end_value: _builtins.float
     """The value that it is set to after the batch, in place of `at_end`."""
+    dwell: _builtins.float
+    """With `values`: the least time for which each is kept."""
+    @_builtins.property
+    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The only values that it may take."""
+
     def __init__(
         self,
         *,
@@ -656,15 +866,19 @@ class Control(_message.Message):
         safe: _builtins.float | None = ...,
         at_end: _builtins.str | None = ...,
         at_end_value: _builtins.float | None = ...,
+        values: _abc.Iterable[_builtins.float] | None = ...,
+        dwell: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_at_end", b"_at_end", "_at_end_value", b"_at_end_value", "_guess", b"_guess", "_hold", b"_hold", "_max", b"_max", "_max_input", b"_max_input", "_max_move", b"_max_move", "_min", b"_min", "_min_input", b"_min_input", "_move_penalty", b"_move_penalty", "_previous", b"_previous", "_safe", b"_safe", "_unit", b"_unit", "at_end", b"at_end", "at_end_value", b"at_end_value", "guess", b"guess", "hold", b"hold", "max", b"max", "max_input", b"max_input", "max_move", b"max_move", "min", b"min", "min_input", b"min_input", "move_penalty", b"move_penalty", "previous", b"previous", "safe", b"safe", "unit", b"unit"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_at_end", b"_at_end", "_at_end_value", b"_at_end_value", "_dwell", b"_dwell", "_guess", b"_guess", "_hold", b"_hold", "_max", b"_max", "_max_input", b"_max_input", "_max_move", b"_max_move", "_min", b"_min", "_min_input", b"_min_input", "_move_penalty", b"_move_penalty", "_previous", b"_previous", "_safe", b"_safe", "_unit", b"_unit", "at_end", b"at_end", "at_end_value", b"at_end_value", "dwell", b"dwell", "guess", b"guess", "hold", b"hold", "max", b"max", "max_input", b"max_input", "max_move", b"max_move", "min", b"min", "min_input", b"min_input", "move_penalty", b"move_penalty", "previous", b"previous", "safe", b"safe", "unit", b"unit"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_at_end", b"_at_end", "_at_end_value", b"_at_end_value", "_guess", b"_guess", "_hold", b"_hold", "_max", b"_max", "_max_input", b"_max_input", "_max_move", b"_max_move", "_min", b"_min", "_min_input", b"_min_input", "_move_penalty", b"_move_penalty", "_previous", b"_previous", "_safe", b"_safe", "_unit", b"_unit", "at_end", b"at_end", "at_end_value", b"at_end_value", "guess", b"guess", "hold", b"hold", "max", b"max", "max_input", b"max_input", "max_move", b"max_move", "min", b"min", "min_input", b"min_input", "move_penalty", b"move_penalty", "name", b"name", "previous", b"previous", "safe", b"safe", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_at_end", b"_at_end", "_at_end_value", b"_at_end_value", "_dwell", b"_dwell", "_guess", b"_guess", "_hold", b"_hold", "_max", b"_max", "_max_input", b"_max_input", "_max_move", b"_max_move", "_min", b"_min", "_min_input", b"_min_input", "_move_penalty", b"_move_penalty", "_previous", b"_previous", "_safe", b"_safe", "_unit", b"_unit", "at_end", b"at_end", "at_end_value", b"at_end_value", "dwell", b"dwell", "guess", b"guess", "hold", b"hold", "max", b"max", "max_input", b"max_input", "max_move", b"max_move", "min", b"min", "min_input", b"min_input", "move_penalty", b"move_penalty", "name", b"name", "previous", b"previous", "safe", b"safe", "unit", b"unit", "values", b"values"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__at_end: _TypeAlias = _typing.Literal["at_end"]  # noqa: Y015
     _WhichOneofArgType__at_end: _TypeAlias = _typing.Literal["_at_end", b"_at_end"]  # noqa: Y015
     _WhichOneofReturnType__at_end_value: _TypeAlias = _typing.Literal["at_end_value"]  # noqa: Y015
     _WhichOneofArgType__at_end_value: _TypeAlias = _typing.Literal["_at_end_value", b"_at_end_value"]  # noqa: Y015
+    _WhichOneofReturnType__dwell: _TypeAlias = _typing.Literal["dwell"]  # noqa: Y015
+    _WhichOneofArgType__dwell: _TypeAlias = _typing.Literal["_dwell", b"_dwell"]  # noqa: Y015
     _WhichOneofReturnType__guess: _TypeAlias = _typing.Literal["guess"]  # noqa: Y015
     _WhichOneofArgType__guess: _TypeAlias = _typing.Literal["_guess", b"_guess"]  # noqa: Y015
     _WhichOneofReturnType__hold: _TypeAlias = _typing.Literal["hold"]  # noqa: Y015
@@ -691,6 +905,8 @@ class Control(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__at_end) -> _WhichOneofReturnType__at_end | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__at_end_value) -> _WhichOneofReturnType__at_end_value | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__dwell) -> _WhichOneofReturnType__dwell | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__guess) -> _WhichOneofReturnType__guess | None: ...
     @_typing.overload
@@ -875,6 +1091,7 @@ class Constraints(_message.Message):
     SOFT_PATH_FIELD_NUMBER: _builtins.int
     SOFT_FINAL_FIELD_NUMBER: _builtins.int
     STEADY_STATE_FIELD_NUMBER: _builtins.int
+    AT_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def path(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Those that hold at every grid point."""
@@ -895,6 +1112,10 @@ class Constraints(_message.Message):
     def steady_state(self) -> Global___SteadyStateTarget:
         """A steady state that the run must end near."""
 
+    @_builtins.property
+    def at(self) -> _containers.RepeatedCompositeFieldContainer[Global___TimedLimit]:
+        """Constraints that hold at given times."""
+
     def __init__(
         self,
         *,
@@ -903,14 +1124,48 @@ class Constraints(_message.Message):
         soft_path: _abc.Iterable[Global___SoftConstraint] | None = ...,
         soft_final: _abc.Iterable[Global___SoftConstraint] | None = ...,
         steady_state: Global___SteadyStateTarget | None = ...,
+        at: _abc.Iterable[Global___TimedLimit] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["steady_state", b"steady_state"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["final", b"final", "path", b"path", "soft_final", b"soft_final", "soft_path", b"soft_path", "steady_state", b"steady_state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["at", b"at", "final", b"final", "path", b"path", "soft_final", b"soft_final", "soft_path", b"soft_path", "steady_state", b"steady_state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Constraints: _TypeAlias = Constraints  # noqa: Y015
+
+@_typing.final
+class TimedLimit(_message.Message):
+    """A limit that holds at one time, after any events there."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TIME_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    time: _builtins.float
+    """The run must last this long."""
+    limit: _builtins.str
+    """A comparison by <=, >= or ==."""
+    def __init__(
+        self,
+        *,
+        time: _builtins.float | None = ...,
+        limit: _builtins.str | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_limit", b"_limit", "_time", b"_time", "limit", b"limit", "time", b"time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_limit", b"_limit", "_time", b"_time", "limit", b"limit", "time", b"time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__limit: _TypeAlias = _typing.Literal["limit"]  # noqa: Y015
+    _WhichOneofArgType__limit: _TypeAlias = _typing.Literal["_limit", b"_limit"]  # noqa: Y015
+    _WhichOneofReturnType__time: _TypeAlias = _typing.Literal["time"]  # noqa: Y015
+    _WhichOneofArgType__time: _TypeAlias = _typing.Literal["_time", b"_time"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__limit) -> _WhichOneofReturnType__limit | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__time) -> _WhichOneofReturnType__time | None: ...
+
+Global___TimedLimit: _TypeAlias = TimedLimit  # noqa: Y015
 
 @_typing.final
 class SteadyStateTarget(_message.Message):

@@ -1,7 +1,7 @@
 """The fitted model set beside each run, and cross-validation on the runs that were left out of the fit."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -12,9 +12,9 @@ from krausen.dynamics.rate_error import RateError
 from krausen.estimate.fitting.objective.noise import NoiseModel
 from krausen.estimate.fitting.objective.predictions import FitModel, Predictions
 from krausen.estimate.fitting.result import Comparison, FittedRun, ParameterEstimate
-from krausen.estimate.fitting.spec import FitSpec, RunSpec
+from krausen.estimate.fitting.spec import FitSpec, Recorded, RunSpec
 from krausen.estimate.fitting.starts import LocalSearch
-from krausen.problem.model import Problem
+from krausen.problem.model import Problem, default_value
 
 _CURVE_POINTS = 241
 # A run that was left out is predicted badly if its residuals are this many times those of the fit, or of the sigmas.
@@ -67,7 +67,25 @@ def compare(
         rms={name: rms_of([comparison]) for name, comparison in comparisons.items()},
         time=tuple(time.tolist()),
         measurements=comparisons,
+        drives=tuple(_drives(problem, run.run, time, curves[:, len(spec.measurements) :])),
     )
+
+
+def _drives(problem: Problem, run: RunSpec, time: Floats, in_force: Floats) -> Iterator[Recorded]:
+    """What the run recorded, and else what the problem gives. A recipe has its controls `in_force` at each time."""
+    courses = {each.name: (each.times, each.values) for each in problem.inputs}
+    courses.update((each.name, (each.times, each.values)) for each in run.recorded)
+    for index, control in enumerate(problem.controls):
+        if (
+            in_force.size
+            and np.isfinite(in_force[:, index]).all()
+            and any(control.name in dict(x.laws) for x in problem.phases)
+        ):
+            yield Recorded(control.name, tuple(time.tolist()), tuple(in_force[:, index].tolist()))
+        else:
+            level = dict(run.parameters).get(control.name, default_value(control))
+            yield Recorded(control.name, *courses.get(control.name, ((0.0,), (level,))))
+    yield from (Recorded(each.name, *courses[each.name]) for each in problem.inputs)
 
 
 def rms_of(comparisons: Iterable[Comparison]) -> float:

@@ -20,6 +20,7 @@ from krausen.dynamics.sensitivity.model import (
 from krausen.estimate.fitting.inputs.checks import measured_expression
 from krausen.estimate.fitting.objective.unknowns import Unknown
 from krausen.estimate.fitting.spec import FitSpec, RunSpec
+from krausen.problem.expressions.terms import term
 from krausen.problem.features import recipe_features
 from krausen.problem.model import Input, Problem, default_value
 
@@ -49,6 +50,8 @@ def model_for(problem: Problem, spec: FitSpec) -> FitModel:
 
     logged = recorded.intersection(*({each.name for each in run.recorded} for run in spec.runs))
     phases = (replace(x, laws=tuple(law for law in x.laws if law[0] not in logged)) for x in problem.phases)
+    # The report shows what the laws gave.
+    outputs += [term(each.name) for each in problem.controls]
     return RecipeModel(replace(driven, phases=tuple(phases)), spec.estimate, outputs)
 
 
