@@ -182,7 +182,8 @@ def test_conditions_mean_what_they_do_in_python():
 
     def condition(depth):
         if not depth:
-            return f"{draw.choice('abc')} + {draw.randint(0, 1)} {draw.choice(['<', '<=', '>', '>='])} {draw.choice('abc')}"
+            relation = draw.choice(["<", "<=", ">", ">="])
+            return f"{draw.choice('abc')} + {draw.randint(0, 1)} {relation} {draw.choice('abc')}"
         left, right = (draw.choice(["{}", "({})", "not {}", "not ({})"]).format(condition(depth - 1)) for _ in "lr")
         return f"{left} {draw.choice(['and', 'or'])} {right}"
 
