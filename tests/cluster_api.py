@@ -23,6 +23,17 @@ QUICK = {"problem": {"example": "yeast-batch"}, "options": {"starts": 1}}
 QUICK_OBJECTIVE = 36.897218
 # It keeps one solver busy for far longer than any test, in short iterations.
 ENDLESS = {"problem": {"example": "yeast-batch"}, "options": {"starts": 10_000, "steps": 2048}}
+# x(1) = n + y + on at best, by pushing at full strength.
+PUSH = """
+name: push
+description: "A next-line character, \x85, must not cut the operator's watch."
+model:
+  states: {x: {initial: 0, rate: u*(n + y + on)}}
+  controls: {u: {min: 0, max: 1}}
+  parameters: {n: 1, y: 1, on: 1}
+objective: {maximize: {final: x}}
+horizon: {duration: 1, steps: 4, method: euler}
+"""
 _GROUPS = {
     "deployments": "apis/apps/v1",
     "leases": "apis/coordination.k8s.io/v1",
@@ -32,6 +43,10 @@ _GROUPS = {
 
 def eventually(condition, what):
     return wait_until(lambda: condition() or time.sleep(0.1), what, PATIENCE)
+
+
+def from_config_map(name, key="problem"):
+    return {"configMapKeyRef": {"name": name, "key": key}}
 
 
 def holding(item):

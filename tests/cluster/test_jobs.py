@@ -2,26 +2,10 @@ import json
 from pathlib import Path
 
 import pytest
-from cluster_api import ENDLESS, JOBS, QUICK, QUICK_OBJECTIVE, SAMPLES, eventually, holding
+from cluster_api import ENDLESS, JOBS, PUSH, QUICK, QUICK_OBJECTIVE, SAMPLES, eventually, from_config_map, holding
 
 from cluster.install import IMAGE
 from krausen.problem.examples import example_text
-
-# x(1) = n + y + on at best, by pushing at full strength.
-PUSH = """
-name: push
-description: "A next-line character, \x85, must not cut the operator's watch."
-model:
-  states: {x: {initial: 0, rate: u*(n + y + on)}}
-  controls: {u: {min: 0, max: 1}}
-  parameters: {n: 1, y: 1, on: 1}
-objective: {maximize: {final: x}}
-horizon: {duration: 1, steps: 4, method: euler}
-"""
-
-
-def from_config_map(name, key="problem"):
-    return {"configMapKeyRef": {"name": name, "key": key}}
 
 
 def test_a_sample_scales_the_pool_from_zero_and_back_and_its_profile_is_fetched(cluster):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import httpx2
 import pytest
-from cluster_api import CHART, JOBS, POOLS, QUICK, SAMPLES, Namespace, eventually, holding
+from cluster_api import CHART, JOBS, POOLS, PUSH, QUICK, SAMPLES, Namespace, eventually, from_config_map, holding
 from control_plane import control_plane
 from stack import Service, Stack, wait_until
 
@@ -16,17 +16,6 @@ from krausen.jobs.archive import read_archive
 from krausen_operator.kube.client import LEASES, ApiError, KubeClient
 from krausen_operator.kube.leader_election import LEASE_NAME, LeaderElector
 
-# x(1) = n + y + on at best, by pushing at full strength.
-PUSH = """
-name: push
-description: "A next-line character, \x85, must not cut the operator's watch."
-model:
-  states: {x: {initial: 0, rate: u*(n + y + on)}}
-  controls: {u: {min: 0, max: 1}}
-  parameters: {n: 1, y: 1, on: 1}
-objective: {maximize: {final: x}}
-horizon: {duration: 1, steps: 4, method: euler}
-"""
 BROKEN = PUSH.replace("n + y", "n + yy")
 
 
@@ -76,10 +65,6 @@ def kube(install, tmp_path, monkeypatch):
     for name, value in as_in_a_pod(scratch, token, tmp_path).items():
         monkeypatch.setenv(name, value)
     return KubeClient(tmp_path)
-
-
-def from_config_map(name, key="problem"):
-    return {"configMapKeyRef": {"name": name, "key": key}}
 
 
 def test_an_editor_of_a_namespace_gets_all_that_a_local_solve_writes(install, tmp_path):

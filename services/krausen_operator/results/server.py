@@ -7,9 +7,9 @@ import hmac
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 from typing import Any, NamedTuple
 
 import structlog
@@ -17,7 +17,8 @@ import structlog
 from krausen.jobs.registry import KINDS
 from krausen.jobs.resources import ACCESS_HEADER, GROUP, VERSION
 from krausen.rpc.errors import JobNotFoundError, ServiceError
-from krausen.rpc.serving.address import Address, bound_socket
+from krausen.rpc.serving.address import Address
+from krausen.rpc.serving.probes import serve_http
 from krausen.sdk.client import Client
 from krausen_operator.coordinator import JobTransfers, owner_of
 from krausen_operator.kube.client import ApiError, ApiResource, KubeClient
@@ -49,8 +50,7 @@ class ResultServer:
         self._transfers = transfers
         self._places = threading.Semaphore(_TRANSFERS_AT_ONCE)
 
-    @contextmanager
-    def serving(self, address: Address) -> Iterator[Address]:
+    def serving(self, address: Address) -> AbstractContextManager[Address]:
         """Serve while the block runs, and give the real address."""
         reply_to = self._reply_to
 
@@ -68,14 +68,7 @@ class ResultServer:
             def log_message(self, format: str, *args: Any) -> None:
                 log.debug("result request", detail=format % args)
 
-        with ThreadingHTTPServer(address, Handler, bind_and_activate=False) as server:
-            server.socket.close()
-            server.socket = bound_socket(address)
-            threading.Thread(target=server.serve_forever, args=(0.1,), name="results", daemon=True).start()
-            try:
-                yield Address(address.host, server.socket.getsockname()[1])
-            finally:
-                server.shutdown()
+        return serve_http(address, Handler)
 
     @contextmanager
     def _reply_to(self, path: str, key: str) -> Iterator[_Reply]:

@@ -65,11 +65,19 @@ def serve_probes(
         def log_message(self, format: str, *args: Any) -> None:
             """Probes come every few seconds, and would drown the log."""
 
+    with serve_http(address, Handler) as bound:
+        yield bound
+
+
+@contextmanager
+def serve_http(address: Address, handler: type[BaseHTTPRequestHandler]) -> Iterator[Address]:
+    """Serve on other threads while the block runs, and give the real address."""
+
     class Server(ThreadingHTTPServer):
         def handle_error(self, request: Any, client_address: Any) -> None:
             log.warning("http request failed", exc_info=True)
 
-    with Server(address, Handler, bind_and_activate=False) as server:
+    with Server(address, handler, bind_and_activate=False) as server:
         server.socket.close()
         server.socket = bound_socket(address)
         threading.Thread(target=server.serve_forever, args=(0.1,), name="http", daemon=True).start()
