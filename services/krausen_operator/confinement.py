@@ -26,7 +26,7 @@ _PLACES = threading.Semaphore(3)
 _BOOKKEEPING = threading.Lock()
 
 _PROCESSES = multiprocessing.get_context("forkserver")
-_PROCESSES.set_forkserver_preload(["krausen_operator.kinds.registry"])
+_PROCESSES.set_forkserver_preload(["krausen_operator.kinds.registry", "krausen_operator.jobs.errands"])
 
 
 class TooHeavyError(InputError):

@@ -72,7 +72,7 @@ class _RequeueState:
 
     def is_due(self, version: str) -> bool:
         """A change makes it due at once, unless it keeps failing: its own writes would then defeat the back-off."""
-        return time.monotonic() >= self.due or (version != self.version and self.failures <= 1)
+        return time.monotonic() >= self.due or self.memo.woken or (version != self.version and self.failures <= 1)
 
 
 class Manager:
@@ -265,6 +265,7 @@ class Manager:
         requeue = self._requeues.setdefault(metadata["uid"], _RequeueState())
         if time.monotonic() < self._throttled_until or not requeue.is_due(metadata["resourceVersion"]):
             return
+        requeue.memo.woken = False
         job_id = item.get("status", {}).get("jobId")
         names = {label: metadata["name"], "namespace": metadata["namespace"], "job_id": job_id}
         with structlog.contextvars.bound_contextvars(**names), self._metrics.duration.labels(label).time():

@@ -37,7 +37,7 @@ class Install(Namespace):
 
     def helm_upgrade(self, *settings, chart=CHART, wait=True):
         flags = [f"--set={setting}" for setting in (*self.settings, *settings)]
-        done = self.run("helm", "upgrade", "--install", "krausen", chart, *flags)
+        done = self.run("helm", "upgrade", "--install", "krausen", chart, "--skip-crds", *flags)
         if wait:
             self.wait_rolled_out("coordinator")
             self.wait_rolled_out("operator")
@@ -83,7 +83,12 @@ class Install(Namespace):
             "restartPolicy": "Never",
             "enableServiceLinks": False,
             "terminationGracePeriodSeconds": 1,
-            "securityContext": {"runAsNonRoot": True, "runAsUser": user, "seccompProfile": {"type": "RuntimeDefault"}},
+            "securityContext": {
+                "runAsNonRoot": True,
+                "runAsUser": user,
+                "runAsGroup": user,
+                "seccompProfile": {"type": "RuntimeDefault"},
+            },
             "containers": [container],
             "volumes": [{"name": "tmp", "emptyDir": {}}],
         }

@@ -250,6 +250,15 @@ def test_a_solved_job_has_its_objective_and_no_finalizer(api, operator, stack):
     api.patch("configmaps", "tank-result", {"metadata": {"ownerReferences": []}})
     assert operator.round()["result"]["configMap"].startswith("tank-result-")
 
+    # The CRD of 0.1.0 drops the field, until it is upgraded.
+    api.on_call = lambda call: call.method == "PUT" and call.body["status"].pop("result", None)
+    api.patch(JOBS, "tank", {"status": {"result": None}})
+    with mock.patch("krausen_operator.jobs.reconciler._OLD_DEFINITION_SECONDS", 0):
+        assert "result" not in operator.round()
+        assert "result" not in operator.round()
+    api.on_call = lambda call: None
+    assert "result" in operator.round()
+
     api.patch(JOBS, "tank", {"status": {"result": None}})
     api.refuse_next("POST", "configmaps", 403)
     assert operator.round()["result"].keys() == {"operatorNamespace", "accessKey"}

@@ -69,6 +69,8 @@ class JobMemo:
     """What keeps one job's calls few. Its times are monotonic, and nothing goes wrong when a restart loses it."""
 
     errands: dict[Errand, RunningErrand] = field(default_factory=dict)
+    # An errand has ended since the job was last reconciled.
+    woken: bool = False
     # When its progress is next written, and when its ConfigMaps are next read.
     next_progress: float = 0.0
     next_reading: float = 0.0
@@ -77,8 +79,13 @@ class JobMemo:
     backoff: Backoff = field(default_factory=lambda: Backoff(_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS))
     # Kept until it is submitted, so that a job that waits or is refused is not read again until it changes.
     read: ReadJob | None = None
+    # The changes of the status that go with its stored result, until they are written.
+    published: dict[str, Any] | None = None
     # The last crash of a worker that has had its Event.
     crash: str = ""
+
+    def wake(self, _errand: Future[Any]) -> None:
+        self.woken = True
 
     def cancel_errands(self) -> None:
         for errand in self.errands.values():

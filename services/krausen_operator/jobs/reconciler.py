@@ -49,8 +49,9 @@ _NEXT_ROUND = 0.0
 _NEVER = math.inf
 # The least time between two writes of a job's progress, and between two readings of its ConfigMaps.
 _PROGRESS_SECONDS = 5.0
-# Reading that takes longer than this shows in the status.
-_SLOW_READING_SECONDS = 3.0
+# A job whose errand has not ended is looked at again after this long. Its status then says that it is being read.
+_ERRAND_SECONDS = 3.0
+_OLD_DEFINITION_SECONDS = 15.0
 # A larger request is read again when it is next offered, since thousands of jobs may be waiting.
 _MOST_KEPT_BYTES = 64 * 2**10
 _REDO = "Delete the job and apply it again to solve the new problem."
@@ -113,8 +114,8 @@ class JobReconciler:
         except _StillRunningError:
             if self._edited and status.submission is None and status.reason != "Reading":
                 # The status would pass for that of the new spec.
-                return _NEXT_ROUND
-            requeue_after = _NEXT_ROUND
+                return _ERRAND_SECONDS
+            requeue_after = _ERRAND_SECONDS
         except ServiceError:
             if self._coordinator_answers():
                 raise
@@ -123,6 +124,11 @@ class JobReconciler:
         self._write_status()
         if not finished(status):
             return requeue_after
+        if "result" in self._item.get("status", {}):
+            self._memo.published = None
+        elif status.result:
+            # The API server has dropped the field, and will until the CRDs are upgraded too.
+            requeue_after = min(requeue_after, _OLD_DEFINITION_SECONDS)
         # There is nothing left to cancel, so the job must not hold up the deletion of its namespace.
         self._set_finalizer(wanted=False)
         return min(requeue_after, self._delete_if_expired())
@@ -143,6 +149,7 @@ class JobReconciler:
             if running:
                 running.future.cancel()
             future = self._context.background.start((self._namespace, self._handler.kind.name, errand), work)
+            future.add_done_callback(self._memo.wake)
             self._memo.errands[errand] = RunningErrand(future, subject, time.monotonic())
             raise _StillRunningError
         if not running.future.done():
@@ -210,11 +217,11 @@ class JobReconciler:
 
     def _finish(self, job: Job) -> float:
         """If the result turns out to be deleted or damaged, this fails, and at the next try the job says so."""
-        changes = self._outcome(
-            "publish", partial(errands.publish, self._context, self._item, type(self._handler), job)
-        )
+        if self._memo.published is None:
+            publish = partial(errands.publish, self._context, self._item, type(self._handler), job)
+            self._memo.published = self._outcome("publish", publish)
         follow(self._status, job, None, with_progress=True)
-        for name, value in changes.items():
+        for name, value in self._memo.published.items():
             setattr(self._status, name, value)
         return _NEVER
 
@@ -223,7 +230,7 @@ class JobReconciler:
         ended = self._status.completion_time
         if ended is None or seconds_since(ended, self._now) >= self._context.retention:
             return _NEVER
-        if self._context.outage or ((running := self._memo.errands.get("publish")) and not running.future.done()):
+        if self._context.outage:
             return _NEXT_ROUND
         job = self._find()
         return self._finish(job) if job and job.summary else _NEVER
@@ -293,7 +300,7 @@ class JobReconciler:
                 "read", partial(errands.read, self._kube, self._handler, memo.read), spec_digest(self._spec)
             )
         except _StillRunningError:
-            if self._edited and time.monotonic() - memo.errands["read"].began > _SLOW_READING_SECONDS:
+            if self._edited and time.monotonic() - memo.errands["read"].began >= _ERRAND_SECONDS:
                 enter(self._status, "Pending", "Reading", "The job's files are being read, or wait for their turn.")
             raise
         memo.read = read if len(read.request) <= _MOST_KEPT_BYTES else None
