@@ -5,13 +5,25 @@ A field without a manager is no conflict. So the edit stays, the record of who m
 the pool to the chart's values.
 """
 
-from krausen_operator.kube.client import POOLS, Json, KubeClient
+from http import HTTPStatus
+
+from krausen_operator.kube.client import POOLS, ApiError, Json, KubeClient
 
 
 def hand_back_to_helm(kube: KubeClient, pool: Json) -> Json:
     """Gives the pool as it is afterwards."""
     if pool["metadata"].get("labels", {}).get("app.kubernetes.io/managed-by") != "Helm":
         return pool
+    try:
+        return _without_edits(kube, pool)
+    except ApiError as error:
+        # The chart of 0.1.0 gives no right to this, and the pool has to work under it all the same.
+        if error.code == HTTPStatus.FORBIDDEN:
+            return pool
+        raise
+
+
+def _without_edits(kube: KubeClient, pool: Json) -> Json:
     # An informer keeps no managers.
     whole = kube.get(POOLS, pool["metadata"]["name"]) or pool
     managers = whole["metadata"].get("managedFields", [])
