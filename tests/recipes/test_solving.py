@@ -173,3 +173,21 @@ def test_a_target_between_the_values_is_not_called_optimal():
     result = krausen.solve(krausen.loads(text))
     assert (result.status, result.objective) == ("not_converged", None)
     assert "no rounded plan" in result.message
+
+
+def test_a_plan_that_rides_a_switch_stays_on_its_side():
+    # Above s = 1 the yield halves. So the feed takes s to 1 as fast as it can, which is by t = 0.5, and then equals s.
+    text = """
+    model:
+      states:
+        s: {initial: 0.5, rate: u - s}
+        p: {initial: 0, rate: "if(s > 1, 0.25, 1)*s"}
+      controls:
+        u: {min: 0, max: 1.7707470412684}
+    objective: {maximize: {final: p}}
+    horizon: {duration: 3, steps: 6}
+    """
+    result = krausen.solve(krausen.loads(text))
+    assert result.objective == pytest.approx(0.5 * 1.7707470412684 - 0.5 + 2.5, rel=1e-4)
+    assert result.replay.objective == pytest.approx(result.objective, rel=1e-5)
+    assert "A small upset" in result.warnings[-1]

@@ -30,8 +30,10 @@ from krausen.problem.model import Control, Definition, Parameter, Problem, State
 CLOCK = "the time"
 LENGTH = "the segment's length"
 _WEIGHT = "the step's weight"
-# A gap below this share of its range rests on its guard, and needs no holding to a side.
+# A gap that stays below this share of its range rests on its guard, and needs no holding to a side.
 _RESTING = 1e-8
+# As a share of the duration: this near to a crossing, a guard's margin tapers off.
+_NEAR = 0.02
 
 Flags = NDArray[np.bool_]
 
@@ -44,11 +46,12 @@ class Staging:
     problem: LoweredProblem
     mesh: MeshOptions
     points: list[Point]
+    # The names of the automaton's states that are integrated.
+    states: tuple[str, ...]
     # Each variable at the points, as the course has it.
     values: dict[str, Floats]
-    # The texts of the limits that keep the marks in their order, and of those that hold them to their causes.
+    # The texts of the limits that keep the marks in their order.
     ordering: frozenset[str]
-    holding: frozenset[str]
 
     @property
     def order(self) -> tuple[object, ...]:
@@ -90,7 +93,6 @@ class _Stager:
         self._known: dict[str, Floats] = dict(zip(self._automaton.modes, self._modes.T, strict=True))
         self._limits: list[Constraint] = []
         self._ordering: set[str] = set()
-        self._holding: set[str] = set()
         self._values = {CLOCK: self._time, LENGTH: lengths[[each.segment for each in points]]}
         self._gaps = np.zeros((len(points), len(self._automaton.guards)))
         self._sample()
@@ -148,7 +150,13 @@ class _Stager:
         outer = replace(stated, horizon=plain.horizon, inputs=(), events=(), phases=())
         lowered = LoweredProblem(**{each.name: getattr(outer, each.name) for each in fields(outer)}, core=core)
         return Staging(
-            self._course, lowered, self._mesh, points, self._values, frozenset(self._ordering), frozenset(self._holding)
+            self._course,
+            lowered,
+            self._mesh,
+            points,
+            tuple(x.name for x in problem.states),
+            self._values,
+            frozenset(self._ordering),
         )
 
     def _sample(self) -> None:
@@ -181,14 +189,11 @@ class _Stager:
         return name
 
     def _require(self, text: str, left: Term, relation: Relation, right: Term, where: Flags) -> None:
-        """Add a limit of the course's own. An equation of the clock is exact, and never to blame for anything."""
-        (self._holding if relation == "==" else self._ordering).add(text)
-        is_exact = relation == "==" and not {TIME, IN_PHASE}.isdisjoint(term(left).names) and self._is_timer(term(left))
-        limit = CoreConstraint(text, term(left), relation, term(right), gate=self._know(where), structural=is_exact)
+        """Add a limit of the course's own. The course itself keeps those, so none is ever to blame."""
+        if relation != "==":
+            self._ordering.add(text)
+        limit = CoreConstraint(text, term(left), relation, term(right), gate=self._know(where), structural=True)
         self._limits.append(limit)
-
-    def _is_timer(self, gap: Expression) -> bool:
-        return len(gap.postfix) == 1 or any(each.timer and each.gap == gap for each in self._automaton.guards)
 
     def _keep_limits(self) -> None:
         """The user's constraints, each at the points where it holds."""
@@ -229,23 +234,30 @@ class _Stager:
 
     def _keep_guard(self, index: int, guard: Guard) -> None:
         """Hold a guard at its crossings, and to its side elsewhere."""
+        points = self._points
         gaps = self._gaps[:, index]
         modes = self._known[guard.mode]
-        text = f"the condition in `{guard.gap.text}`"
-        crossed = self._arrives & np.array([each.node.guard == index for each in self._points])
+        crossed = self._arrives & np.array([each.node.guard == index for each in points])
         level = self._know(np.round(gaps)) if guard.whole else 0.0
-        self._require(f"{text}, where it changes", guard.gap, "==", level, crossed)
-        watched = np.array([each.mark.watched[index] for each in self._points])
-        watched &= self._arrives if guard.timer else ~self._jumps
-        watched[[0, -1]] = False
+        self._require(f"the crossing of {guard.mode}", guard.gap, "==", level, crossed)
+        watched = np.array([each.mark.watched[index] for each in points])
         size = 1.0 if guard.whole else float(np.abs(gaps[watched]).max(initial=0.0))
         size = self._course.duration if guard.timer else size
-        margins = size * np.where(self._arrives, self._margin, min(self._margin, 0.0))
+        watched &= self._arrives if guard.timer else ~self._jumps
+        # At the start and where its mode changes, a gap may be zero. Near there it gets only a part of the margin.
+        changes = np.concatenate([[0.0], self._time[1:][np.diff(modes) != 0], self._time[crossed]])
+        away = np.abs(self._time[:, None] - changes).min(axis=1) / self._course.duration
+        watched &= away > 0
+        watched[-1] = False
+        margins = size * self._margin * (1.0 if self._margin < 0 or guard.timer else np.minimum(away / _NEAR, 1) ** 2)
+        stretches = np.cumsum([bool(each.node.marks) and not each.is_arrival for each in points])
         ones = np.ones(len(gaps))
         for sides, edges in ((ones, modes), (-ones, modes + 1)) if guard.whole else ((2 * modes - 1, 0 * ones),):
+            moving = np.isin(stretches, stretches[watched & (np.abs(gaps - edges) > _RESTING * size)])
             left = product(self._know(sides), guard.gap)
-            where = watched & (np.abs(gaps - edges) > _RESTING * size)
-            self._require(text, left, ">=", self._know(sides * edges + margins), where)
+            self._require(
+                f"the side of {guard.mode}", left, ">=", self._know(sides * edges + margins), watched & moving
+            )
 
     def _hold_to_times(self) -> list[Parameter]:
         """Hold segments to fixed times and to the steps of phases. Returns the durations that this makes variables."""

@@ -38,6 +38,8 @@ NEAR_BARRIER = 1e-4
 _MAX_ORDERS = 60
 # The orders that may be tried before one has an optimum.
 _MAX_FAILURES = 3
+# Until then, each order must leave less than this share of the violation.
+_LESS_INFEASIBLE = 0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,41 @@ class Answer:
     def presses_on_order(self) -> bool:
         ordering = [limit.text in self.staging.ordering for limit in self.result.grid.layout.limits]
         return bool(self.result.active[:, ordering].any())
+
+    @cached_property
+    def course(self) -> Course:
+        """Its course as it stands on the solver's points. A simulation may find another, where a guard is grazed."""
+        states = np.column_stack([self.in_first_scenario(name) for name in self.staging.states])
+        chosen = self.setting.values[: -len(self.staging.course.automaton.modes)]
+
+        def renewed(values: Floats) -> Floats:
+            return np.append(chosen, values[len(chosen) :])
+
+        points = self.staging.points
+        before = {id(each.jump): states[index] for index, each in enumerate(points)}
+        marks = [
+            mark._replace(
+                time=float(self.time[index]),
+                jumps=tuple(x._replace(values=renewed(x.values), before=before[id(x)]) for x in mark.jumps),
+                states=states[index],
+                values=renewed(mark.values),
+            )
+            for index, each in enumerate(points)
+            if not (each.is_arrival or each.jump)
+            for mark in each.node.marks
+        ]
+        edges = [
+            *(next(x.time for x in marks if x.phase >= i) for i in range(len(self.setting.plan.phases))),
+            marks[-1].time,
+        ]
+        phases = (
+            replace(x, start=a, end=b) for x, a, b in zip(self.setting.plan.phases, edges, edges[1:], strict=False)
+        )
+        return Course(self.staging.course.automaton, self.setting, tuple(marks), tuple(phases))
+
+    def in_first_scenario(self, name: str) -> Floats:
+        scenarios = self.result.grid.layout.core.scenarios
+        return self.values[scenarios[0].copies.get(name, name) if scenarios else name]
 
     @cached_property
     def setting(self) -> RunSetting:
@@ -143,13 +180,13 @@ class Descender:
         iterations = log.iterations_left
         best: Answer | None = None
         seen: set[tuple[object, ...]] = set()
-        while len(seen) < (_MAX_ORDERS if best and best.result.status == "optimal" else _MAX_FAILURES):
+        while len(seen) < (_MAX_ORDERS if best and best.result.status != "not_converged" else _MAX_FAILURES):
             staging, guess = self.guess(course, mesh, margin)
             if staging.order in seen:
                 break
             seen.add(staging.order)
             answer = self._solve(staging, replace(guess, barrier=barrier), log, iterations)
-            if best and best.result.status == "optimal" and not is_better(answer.result, best.result):
+            if best and best.result.status != "not_converged" and not _gains(answer.result, best.result):
                 break
             if best is None or answer.result.status != "not_converged":
                 best = answer
@@ -159,6 +196,8 @@ class Descender:
                         break
                     barrier = NEAR_BARRIER
                     mesh = replace(mesh, extra=answer.mesh_points)
+                    answer = self._probe(answer, log, iterations)
+                elif answer.result.status == "infeasible":
                     answer = self._probe(answer, log, iterations)
                 if not np.isfinite(answer.result.points).all():
                     break
@@ -173,7 +212,8 @@ class Descender:
         """The same staging's answer with its order eased."""
         staging, guess = self.guess(answer.staging.course, answer.staging.mesh, _PROBE_MARGIN)
         result = answer.result
-        near = Guess(replace(guess.grid, scales=result.grid.scales), result.points, result.costates)
+        near = Guess(replace(guess.grid, scales=result.grid.scales), result.points)
+        near = replace(near, costates=result.costates) if result.status == "optimal" else near
         return self._solve(staging, near, log, iterations)
 
     def _solve(self, staging: Staging, guess: Guess, log: IterationLog, iterations: int) -> Answer:
@@ -181,3 +221,9 @@ class Descender:
         log.max_backtracks = log.backtracks + iterations * (3 if guess.grid.layout.has_kinks else 1)
         driver = partial(drive, LocalGroup(min(self.options.slices, guess.grid.steps)))
         return Answer(staging, solve_from_guess(guess, self.options, driver, log))
+
+
+def _gains(later: StartResult, earlier: StartResult) -> bool:
+    if later.status == earlier.status == "infeasible":
+        return later.infeasibility < _LESS_INFEASIBLE * earlier.infeasibility
+    return is_better(later, earlier)

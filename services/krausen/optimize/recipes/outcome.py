@@ -83,13 +83,11 @@ def recipe_result(
 
 def _as_solved(problem: Problem, answer: Answer) -> Simulation:
     """Where a search stopped, on the solver's own points."""
-    scenarios = answer.result.grid.layout.core.scenarios
-    copies = scenarios[0].copies if scenarios else {}
     in_force = answer.staging.course.automaton.in_force
     points = np.flatnonzero(np.diff(answer.time, append=np.inf) != 0)
 
     def series(names: Sequence[str], rows: slice = slice(None)) -> dict[str, Floats]:
-        return {name: answer.values[copies.get(x := in_force.get(name, name), x)][points][rows] for name in names}
+        return {name: answer.in_first_scenario(in_force.get(name, name))[points][rows] for name in names}
 
     return Simulation(
         name=problem.name,
@@ -117,17 +115,21 @@ def _unmet(check: Checked) -> tuple[UnmetConstraint, ...]:
     worst: dict[str, UnmetConstraint] = {}
     for each in unmet_constraints(answer.result.grid, answer.result.points):
         worst.setdefault(each.constraint, replace(each, time=_real_time(answer, each.time)))
-    staging = answer.staging
-    stated = [each for text, each in worst.items() if text not in staging.ordering | staging.holding]
-    return tuple(stated or worst.values())
+    return tuple(worst.values())
 
 
 def _binding(answer: Answer) -> Iterator[BindingLimit]:
     staging = answer.staging
     stages = staging.course.automaton.stages
     durations = {stage.duration: stage for stage in stages}
+    guards = staging.course.automaton.guards
+    crossings = [
+        (_real_time(answer, progress), guards[each.node.guard].gap.names)
+        for each, progress in zip(staging.points, answer.result.grid.progress[:, 0].tolist(), strict=True)
+        if each.node.guard is not None and not guards[each.node.guard].timer
+    ]
     for limit in active_limits(answer.result, 1.0):
-        if limit.constraint in staging.ordering | staging.holding:
+        if limit.constraint in staging.ordering:
             continue
         intervals = [(_real_time(answer, begin), _real_time(answer, end)) for begin, end in limit.intervals]
         subject = limit.constraint.rsplit(" ", 2)[0]
@@ -140,6 +142,9 @@ def _binding(answer: Answer) -> Iterator[BindingLimit]:
             chosen = [run for stage, run in runs if subject not in dict(stage.phase.laws)]
             clipped = ((max(begin, run.start), min(end, run.end)) for begin, end in intervals for run in chosen)
             intervals = [(begin, end) for begin, end in clipped if end - begin > 1e-6 * answer.time[-1]]
+        if any(begin <= time <= end and subject in names for begin, end in intervals for time, names in crossings):
+            # A condition holds the same quantity at that instant, so the two share one multiplier.
+            limit = replace(limit, price=None)
         yield replace(limit, intervals=tuple(intervals))
 
 

@@ -26,7 +26,7 @@ _MIN_STARTS = 6
 _AGREEING = 4
 _MAX_STARTS = 21
 # Or, with an optimum in hand, when this much work is spent. See `screening.iteration_work`.
-_WORK = 1.0
+_WORK = 4.0
 # The iterations that one solve of a later start gets.
 _PATIENCE = 200
 # Objectives on the coarse mesh this close count as one optimum. At most the second number are refined.
