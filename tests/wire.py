@@ -58,15 +58,14 @@ def endless():
 class Jobs:
     """`jobs.GetJob(job_id=...)` calls with those fields, or with a whole request."""
 
-    def __init__(self, channel, token, patience=PATIENCE):
-        self._patience = patience
+    def __init__(self, channel, token):
         self._stub = JobServiceStub(channel)
         self._metadata = [("authorization", f"Bearer {token}")] if token else []
 
     def __getattr__(self, method):
         def call(request=None, **fields):
             request = getattr(pb, f"{method}Request")(**fields) if request is None else request
-            return getattr(self._stub, method)(request, metadata=self._metadata, timeout=self._patience)
+            return getattr(self._stub, method)(request, metadata=self._metadata, timeout=PATIENCE)
 
         return call
 

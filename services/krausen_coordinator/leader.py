@@ -21,6 +21,7 @@ from krausen.rpc.v1.jobs_pb2_grpc import add_JobServiceServicer_to_server
 from krausen.rpc.v1.sessions_pb2_grpc import add_SessionServiceServicer_to_server
 from krausen_coordinator.engine.api import SOLVER_SERVICE, EngineSettings
 from krausen_coordinator.engine.scheduler import Scheduler
+from krausen_coordinator.intake import Intake
 from krausen_coordinator.jobs.queue import JobQueue, expire_jobs
 from krausen_coordinator.jobs.service import JOB_SERVICE, JobService
 from krausen_coordinator.metrics import CoordinatorMetrics
@@ -103,7 +104,7 @@ class Leader:
                 settings=_from_flags(SessionSettings, settings),
             )
 
-            server = grpc.aio.server(interceptors=[self._token_check(metrics)], options=_OPTIONS)
+            server = grpc.aio.server(interceptors=[self._token_check(metrics), Intake()], options=_OPTIONS)
             held.push_async_callback(server.stop, _GRACE_SECONDS)
             add_JobServiceServicer_to_server(JobService(queue, database, metrics), server)
             add_SessionServiceServicer_to_server(SessionService(sessions, database, metrics.calls), server)

@@ -6,10 +6,11 @@ each tenant has one read of each size under way, so that nobody's light request 
 """
 
 import asyncio
+import gc
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import PurePath
 from typing import NamedTuple, TypeVar
 
@@ -82,7 +83,10 @@ class RequestReader:
         if unread_bytes and self._unread[tenant] + unread_bytes > MAX_HELD_BYTES:
             raise NoRoomError(f"{MAX_HELD_BYTES >> 20} MiB of requests wait to be read. Send fewer at once.")
         size_class = (memory > _SMALL_MEMORY) + (memory > HEAVY_MEMORY)
-        threads = self._heavy if memory > HEAVY_MEMORY else self._light
+        threads = self._light
+        if memory > HEAVY_MEMORY:
+            threads = self._heavy
+            read = partial(_after_collecting, read)
         self._unread[tenant] += unread_bytes
         try:
             async with self._lanes[tenant, size_class]:
@@ -94,6 +98,12 @@ class RequestReader:
 def counted(memory: int) -> int:
     """What work of this weight takes of its tenant's budget."""
     return memory if memory > HEAVY_MEMORY else 0
+
+
+def _after_collecting(read: Callable[[], T]) -> T:
+    """A job that has ended leaves its problem in reference cycles, whose memory this read is to use again."""
+    gc.collect()
+    return read()
 
 
 def _may_have_aliases(text: str) -> bool:

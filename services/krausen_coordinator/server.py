@@ -40,7 +40,7 @@ _STUCK_SECONDS = 60.0
 # Between two terms of one replica.
 _PAUSE_SECONDS = 0.1
 # A call changes threads a hundred times, and each time waits this long while a problem is being read.
-_SWITCH_SECONDS = 0.0005
+_SWITCH_SECONDS = 0.0001
 
 log = structlog.get_logger()
 

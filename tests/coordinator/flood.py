@@ -1,15 +1,18 @@
 """One tenant's flood of problems that are full of YAML aliases. `make test-flood` runs this, and prints the figures."""
 
 import re
+import subprocess
+import sys
+import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from stack import Stack, wait_until
-from wire import GLIDE, Jobs, inflated, open_channel
+from stack import Stack, clean_environment, wait_until
+from wire import GLIDE, inflated, open_channel
 
 import krausen
+from krausen.rpc.v1.jobs_pb2_grpc import JobServiceStub
 
 REQUESTS = 1000
 
@@ -18,30 +21,50 @@ def peak_megabytes(service):
     return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{service.process.pid}/status").read_text())[1]) * 1024 / 1e6
 
 
+def send_flood(address, at_once):
+    """In a process of its own, so that it does not delay the other tenant's client. It gives the jobs' ids."""
+    room = threading.Semaphore(at_once)
+    requests = [costly(number) for number in range(REQUESTS)]
+    calls = []
+    with open_channel(address) as channel:
+        submit = JobServiceStub(channel).SubmitJob
+        for request in requests:
+            room.acquire()
+            calls.append(submit.future(request, metadata=[("authorization", "Bearer flood")], timeout=600))
+            calls[-1].add_done_callback(lambda _: room.release())
+        return {call.result().job.id for call in calls}
+
+
+def costly(number):
+    """With an algebraic state, whose order of solving the library remembers."""
+    request = inflated(number, terms=4500, copies=47)
+    algebraic = "  algebraics:\n    z: {equation: z == x, guess: 0}\n  parameters:"
+    request.solve.problem.text = request.solve.problem.text.replace("  parameters:", algebraic)
+    return request
+
+
 @pytest.mark.parametrize("at_once", [8, REQUESTS])
 def test_another_tenant_is_served_and_memory_stays_low(tmp_path, store, at_once):
     (tmp_path / "tokens").write_text("flood flood\nquiet quiet\n")
-    requests = [inflated(number, terms=4400, copies=47) for number in range(REQUESTS)]
     waits = []
     with (
         Stack(tmp_path, 1, store=store, tenant_tokens_file=tmp_path / "tokens", client_token="admin") as stack,
         stack.client(token="quiet") as quiet,
-        open_channel(stack.address) as channel,
     ):
-        flood = Jobs(channel, "flood", patience=600)
         began = time.monotonic()
-        with ThreadPoolExecutor(at_once) as threads:
-            sent = [threads.submit(flood.submit, request) for request in requests]
-            while not sent[-1].done():
+        command = [sys.executable, __file__, stack.address, str(at_once)]
+        with subprocess.Popen(command, env=clean_environment(PYTHONPATH=str(Path(__file__).parents[1]))) as flood:
+            while flood.poll() is None:
                 problem = krausen.loads(f"{GLIDE}# {len(waits)}")
                 asked = time.monotonic()
                 job = quiet.submit(problem, starts=1)
                 waits.append(time.monotonic() - asked)
                 assert quiet.result(job.id).objective == pytest.approx(4)
                 time.sleep(0.1)
-        assert len({each.result().id for each in sent}) == REQUESTS
+        assert flood.returncode == 0
         seconds = time.monotonic() - began
-        wait_until(lambda: stack.coordinator.metric("krausen_tenant_jobs_total", tenant="flood") >= 3, timeout=600)
+        solved = {"tenant": "flood", "outcome": "optimal"}
+        wait_until(lambda: stack.coordinator.metric("krausen_tenant_jobs_total", **solved) >= 5, timeout=300)
         peak = peak_megabytes(stack.coordinator)
 
         stack.coordinator.kill()
@@ -51,8 +74,12 @@ def test_another_tenant_is_served_and_memory_stays_low(tmp_path, store, at_once)
         restart = time.monotonic() - began
 
     print(
-        f"\n{REQUESTS} requests of {requests[0].ByteSize() / 1000:.0f} KB, {at_once} at once, in {seconds:.0f} s: peak "
+        f"\n{REQUESTS} requests of {costly(0).ByteSize() / 1000:.0f} KB, {at_once} at once, in {seconds:.0f} s: peak "
         f"{peak:.0f} MB, longest of {len(waits)} acknowledgements {max(waits):.2f} s, restart {restart:.1f} s"
     )
     assert peak < 300
     assert max(waits) < 1
+
+
+if __name__ == "__main__":
+    assert len(send_flood(sys.argv[1], int(sys.argv[2]))) == REQUESTS

@@ -88,8 +88,6 @@ class Scheduler:
             del self._running[ticket]
             allocation.checkpoints.close()
             allocation.release_all()
-            # The allocation is in cycles, and the problem may be large.
-            workload.problem = None
 
         self._running[ticket] = None
         task = asyncio.create_task(self._run(ticket, allocation))

@@ -8,6 +8,7 @@ from google.protobuf.message import Message
 
 from krausen.base.errors import InputError
 from krausen.base.messages import quoted
+from krausen.problem.dependencies import _solving_order
 from krausen.problem.examples import example_text
 from krausen.problem.model import Problem
 from krausen.problem.reader import loads
@@ -70,6 +71,8 @@ def read_cached(text: str, origin: str) -> Problem:
         return _read_short(text, origin)
     if (problem := _last_long.get((text, origin))) is None:
         _last_long.clear()
+        # That cache holds the expressions of every problem with algebraic states.
+        _solving_order.cache_clear()
         problem = _last_long[text, origin] = loads(text, origin)
     return problem
 
