@@ -29,7 +29,7 @@ T = TypeVar("T")
 MAX_HELD_BYTES = 64 * 2**20
 _MEMORY_PER_CHARACTER = 48
 # Up to here a read takes milliseconds.
-_SMALL_MEMORY = 8 * 2**10 * _MEMORY_PER_CHARACTER
+SMALL_MEMORY = 8 * 2**10 * _MEMORY_PER_CHARACTER
 # Work that takes more than this counts against its tenant's budget.
 HEAVY_MEMORY = 64 * 2**10 * _MEMORY_PER_CHARACTER
 _LIGHT_THREADS = 8
@@ -82,7 +82,7 @@ class RequestReader:
         """`unread_bytes` is the size of a client's request, which is held while it waits, and may be refused."""
         if unread_bytes and self._unread[tenant] + unread_bytes > MAX_HELD_BYTES:
             raise NoRoomError(f"{MAX_HELD_BYTES >> 20} MiB of requests wait to be read. Send fewer at once.")
-        size_class = (memory > _SMALL_MEMORY) + (memory > HEAVY_MEMORY)
+        size_class = (memory > SMALL_MEMORY) + (memory > HEAVY_MEMORY)
         threads = self._light
         if memory > HEAVY_MEMORY:
             threads = self._heavy

@@ -210,7 +210,7 @@ def test_a_fault_in_the_token_file_is_placed_and_no_token_shown(text, cause):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("default:\n  max_queue: 3", "quotas:2: unknown key 'max_queue'. Did you mean 'max_queued'"),
+        ("default:\r\n  max_queue: 3", "quotas:2: unknown key 'max_queue'. Did you mean 'max_queued'"),
         ("tenants: {Ale: {}}", "not the name of a tenant"),
         ("tenants: [ale]", "write a mapping"),
         ("default: {weight: 0}", "weight must be"),

@@ -51,6 +51,8 @@ class LiveJob:
     ) -> None:
         self.number, self.job = stored
         self.needs = needs
+        # Its work, where the queue has spared it a second reading.
+        self.checked: CheckedJob | None = None
         # Set, and replaced, whenever the store has news of this job. Watchers wait on it and read for themselves.
         self.changed = asyncio.Event()
         self._database = database
@@ -162,6 +164,8 @@ class LiveJob:
         self._has_news = True
 
     async def _read_work(self) -> CheckedJob:
+        if self.checked:
+            return self.checked
         request = await until_store_answers(lambda: self._database.run(jobs.request_of, self.number))
         if request is None:
             raise NoSuchJobError(self.job.id)

@@ -1,7 +1,7 @@
 """The job queue: the jobs that have not ended.
 
 It takes them in, offers them to the engine, and finds them again after a restart. `expire_jobs` deletes the old ones.
-A job's request stays in the store until the job starts.
+A job's request stays in the store until the job starts, unless both it and the queue are small.
 """
 
 import asyncio
@@ -32,6 +32,8 @@ from krausen_coordinator.tenants.quotas import Quotas
 MOST_CRASHES = 5
 # A start spends this long on the checksums of queued requests. The rest are checked when their turn comes.
 _CHECKING_SECONDS = 0.3
+# In a queue this short, a small job keeps its work. To read that again would take a third of the job's time here.
+_SHORT_QUEUE = 64
 # Quotas change without notice.
 _LONGEST_PAUSE = 1.0
 
@@ -247,6 +249,8 @@ class JobQueue:
         log.info("job submitted", job_id=job.id, request_id=job.request_id, name=job.name, kind=kind, tenant=job.tenant)
         # The live job changes its own copy.
         self._adopt(jobs.StoredJob(number, Job.FromString(job.SerializeToString())), outline.needs)
+        if len(self._live) <= _SHORT_QUEUE:
+            self._live[job.id].checked = outline.checked
         return job
 
     def _lack_of_room(self, tenant: str, size: int) -> str | None:

@@ -13,7 +13,7 @@ from krausen.rpc.v1.jobs_pb2 import JOB_STATE_QUEUED, Job, SubmitJobRequest
 from krausen_coordinator.admission import check_request
 from krausen_coordinator.engine.api import CheckedJob
 from krausen_coordinator.engine.runners.sizing import size_work
-from krausen_coordinator.reading import RequestReader
+from krausen_coordinator.reading import SMALL_MEMORY, RequestReader
 from krausen_coordinator.store.jobs import JobNeeds
 
 _LONGEST_DEADLINE_YEARS = 100
@@ -27,6 +27,8 @@ class JobOutline(NamedTuple):
 
     name: str
     needs: JobNeeds
+    # The work itself, if it is small.
+    checked: CheckedJob | None = None
 
 
 def check_envelope(request: SubmitJobRequest) -> None:
@@ -41,16 +43,17 @@ def check_envelope(request: SubmitJobRequest) -> None:
 
 
 async def outline_of(request: SubmitJobRequest, reader: RequestReader) -> JobOutline:
-    """Check the work, and keep nothing of it. An inflated problem is checked only when its job starts."""
+    """Check the work. An inflated problem is checked only when its job starts."""
     size = request.ByteSize()
     weight = await reader.weigh(request.tenant, request, work_in(request)[1].problem)
     if weight.is_inflated:
         return JobOutline(weight.name, JobNeeds(size, weight.memory, large=True))
 
     def outline() -> JobOutline:
-        work = checked_job(request).work
-        sizing = size_work(work)
-        return JobOutline(work.problem.name, JobNeeds(size, weight.memory, sizing.solvers, sizing.large))
+        checked = checked_job(request)
+        sizing = size_work(checked.work)
+        needs = JobNeeds(size, weight.memory, sizing.solvers, sizing.large)
+        return JobOutline(checked.work.problem.name, needs, checked if weight.memory <= SMALL_MEMORY else None)
 
     return await reader.read(request.tenant, weight.memory, outline, unread_bytes=size)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from krausen.base.errors import InputError
 from krausen.base.messages import did_you_mean, listed, quoted
+from krausen.base.text import plain_lines
 from krausen.problem.file.document import EmptyDocumentError, Null, YamlNode, read_document
 from krausen.rpc.names import ADMINISTRATOR, checked_tenant
 from krausen.rpc.serving.reloading import Reloaded
@@ -43,7 +44,7 @@ class Quotas:
 def read_quotas(data: bytes, origin: str, usual: Quota) -> tuple[Quota, dict[str, Quota]]:
     """The quota of the tenants that the file does not name, and of those that it does."""
     try:
-        parts = _entries(read_document(data.decode("utf-8-sig", errors="replace")), ["default", "tenants"])
+        parts = _entries(read_document(plain_lines(data.decode("utf-8-sig", errors="replace"))), ["default", "tenants"])
         default = _changed(usual, parts.get("default"))
         named = _entries(parts.get("tenants"))
         return default, {checked_tenant(name): _changed(default, node) for name, node in named.items()}
