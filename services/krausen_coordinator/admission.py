@@ -53,7 +53,9 @@ class Admission(Generic[Request, Checked, Admitted]):
                 return earlier
         checked = await self._check(request)
         # A caller that hangs up must not leave something in the store that nothing attends to.
-        return await asyncio.shield(self._accept_once(request, checked))
+        accepting = asyncio.create_task(self._accept_once(request, checked))
+        accepting.add_done_callback(lambda _: accepting.cancelled() or accepting.exception())
+        return await asyncio.shield(accepting)
 
     async def close(self) -> None:
         """Refuse all further requests, and wait for those that are being accepted."""

@@ -33,10 +33,12 @@ _SOUND_SECONDS = 2.0
 class TimeLimit(NamedTuple):
     """For a call that must end in time, whatever the client's own limits. Both are times of `time.monotonic`."""
 
-    # No try begins after this.
-    last_try: float
-    # And none goes on after this.
-    last_answer: float
+    # When the first try is given up, and when all further ones are.
+    first_try: float
+    retries: float
+
+    def seconds_left(self, *, is_retry: bool) -> float:
+        return max((self.retries if is_retry else self.first_try) - time.monotonic(), 0.0)
 
 
 @dataclass
@@ -78,7 +80,7 @@ class RetryingChannel:
         retries = self._begin()
         retries.limit = limit
         while True:
-            timeout = max(limit.last_answer - time.monotonic(), 0.0) if limit else self._timeout + waits
+            timeout = limit.seconds_left(is_retry=retries.tries > 0) if limit else self._timeout + waits
             try:
                 response = await self.transport.call(method, request, timeout)
             except grpc.RpcError as error:
@@ -160,7 +162,7 @@ class RetryingChannel:
             raise ServiceError("this client is closed.") from None
         if not retries.tries:
             retries.began = time.monotonic()
-        left = (retries.limit.last_try if retries.limit else retries.began + self._patience) - time.monotonic()
+        left = (retries.limit.retries if retries.limit else retries.began + self._patience) - time.monotonic()
         if left <= 0:
             raise UnreachableError(complaint) from None
         retries.tries += 1

@@ -135,7 +135,8 @@ class AsyncSession:
         request.time = checked_time(request.time, self._reserve.time, horizon.duration / horizon.steps)
         now = monotonic()
         limit = TimeLimit(
-            now + _TRYING_SHARE * self.settings.deadline, now + min(self._waits + _TRAVEL_SECONDS, MOST_SECONDS)
+            first_try=now + min(self._waits + _TRAVEL_SECONDS, MOST_SECONDS),
+            retries=now + min(_TRYING_SHARE * self.settings.deadline, MOST_SECONDS),
         )
         try:
             # Only a step gains by waiting for a coordinator that is known to be away.
