@@ -5,12 +5,14 @@ Every other optimised parameter acts from the start, so only a bolus can be revi
 
 import math
 
+from krausen.dynamics.recipes.orders import first_orders, ordered
 from krausen.problem.dependencies import all_dependencies, direct_dependencies
 from krausen.problem.model import Problem
 
 
 def bolus_times(problem: Problem) -> dict[str, float]:
-    """Each bolus, with the time of the first event that reads it."""
+    """Each bolus, with the time of the first event that reads it. That of an event on a condition is infinite."""
+    problem = ordered(problem)
     direct = direct_dependencies(problem)
     continuous = all_dependencies(
         [
@@ -24,5 +26,10 @@ def bolus_times(problem: Problem) -> dict[str, float]:
     times: dict[str, float] = {}
     for event in problem.events:
         for name in sorted(candidates & all_dependencies((value for _, value in event.changes), direct)):
-            times[name] = min(times.get(name, math.inf), *event.times)
+            times[name] = min([times.get(name, math.inf), *event.times])
     return times
+
+
+def settable_constants(problem: Problem) -> list[str]:
+    """Those of a move's constants that a plant is given while it runs: the boluses, and a recipe's orders."""
+    return [*bolus_times(problem), *first_orders(problem)]

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 
 from krausen.base.errors import InputError
 from krausen.base.messages import did_you_mean, listed, quoted
-from krausen.control.boluses import bolus_times
+from krausen.control.boluses import settable_constants
 from krausen.control.time_grid import SAME_POSITION
 from krausen.estimate.state.options import as_number
 from krausen.problem.model import Problem
@@ -43,8 +43,8 @@ def checked_controls(problem: Problem, controls: Mapping[str, float]) -> dict[st
 
 
 def checked_boluses(problem: Problem, constants: Mapping[str, float]) -> dict[str, float]:
-    """The `constants` of `apply`, likewise. Only a bolus can be revised."""
-    return _checked_values(constants, list(bolus_times(problem)), "bolus that can be revised") if constants else {}
+    """The `constants` of `apply`, likewise. Only a bolus or a recipe's order can be revised."""
+    return _checked_values(constants, settable_constants(problem), "bolus that can be revised") if constants else {}
 
 
 def _checked_values(values: Mapping[str, float], known: Sequence[str], kind: str) -> dict[str, float]:

@@ -1,7 +1,7 @@
 """What a controller answers: a `Move`, and the `Plan` behind it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -26,6 +26,8 @@ class Plan:
     controls: Series
     # The values of the parameters with `optimize: true`.
     constants: dict[str, float]
+    # For a recipe: the phase's number and the count of each event on a condition, on each interval.
+    orders: Series = field(default_factory=dict)
 
     def step_at(self, time: float) -> int:
         """The interval that a time lies in, or the nearest."""
@@ -43,6 +45,7 @@ def plan_from_dict(data: Mapping[str, Any]) -> Plan:
         key: {name: np.array(values, dtype=np.float64) for name, values in data[key].items()}
         for key in ("states", "costates", "controls")
     }
+    series["orders"] = {name: np.array(values, dtype=np.float64) for name, values in data.get("orders", {}).items()}
     constants = {name: float(value) for name, value in data["constants"].items()}
     return Plan(time=np.array(data["time"], dtype=np.float64), constants=constants, **series)
 
@@ -54,7 +57,7 @@ class Move:
     time: float
     until: float
     controls: dict[str, float]
-    # The values of the parameters with `optimize: true`, such as the size of the next bolus.
+    # The values of the parameters with `optimize: true`, such as the size of the next bolus, and a recipe's orders.
     constants: dict[str, float]
     status: MoveStatus
     message: str
@@ -68,3 +71,6 @@ class Move:
     missed_deadline: bool
     iterations: int
     latency_s: float
+    # For a recipe: the phase from `time` on, and what the operator is to do now.
+    phase: str = ""
+    instructions: tuple[str, ...] = ()

@@ -9,7 +9,9 @@ from krausen.base.counts import whole_number
 from krausen.base.errors import InputError
 from krausen.base.messages import did_you_mean, listed, quoted
 from krausen.control.boluses import bolus_times
+from krausen.dynamics.recipes.orders import is_run_as_recipe
 from krausen.estimate.state.options import as_number, checked_options
+from krausen.problem.features import Feature, recipe_features
 from krausen.problem.model import Problem, measurable
 
 MODES = ("economic", "tracking")
@@ -106,7 +108,9 @@ def _conflicts(problem: Problem, settings: ControlSettings) -> Iterable[str]:
     """Each way in which the settings contradict one another or the problem."""
     if problem.objective is None:
         yield "there is no objective to control for. Add `objective:` with maximize or minimize."
-    if not any(control.min < control.max for control in problem.controls):
+    if is_run_as_recipe(problem):
+        yield from _beyond_recipes(problem, settings)
+    elif not any(control.min < control.max for control in problem.controls):
         if not bolus_times(problem):
             yield "there is no control that can move, and no bolus to size. Add `controls:`, with a min below the max."
         if settings.mode == "tracking":
@@ -132,6 +136,19 @@ def _conflicts(problem: Problem, settings: ControlSettings) -> Iterable[str]:
             yield f"without an estimator, nothing reads `{name}`. Choose the estimator ekf or mhe."
         for name in set(settings.measure or ()) - {state.name for state in problem.states}:
             yield f"{quoted(name)} is not a state, so only an estimator can use it. Choose ekf or mhe."
+
+
+def _beyond_recipes(problem: Problem, settings: ControlSettings) -> Iterable[str]:
+    features = listed(recipe_features(problem) + [Feature.STEPPED_CONTROLS] * any(x.values for x in problem.controls))
+    if settings.mode == "tracking":
+        yield f"tracking cannot handle {features}. Use the economic mode."
+    if settings.window:
+        yield f"a window cannot handle {features}. Leave out the window."
+    if problem.scenarios:
+        yield f"the controller cannot handle scenarios together with {features}. Leave out the scenarios."
+    for control in problem.controls:
+        if control.hold > 1:
+            yield f"the controller cannot handle the hold of {quoted(control.name)} together with {features}. Remove it."
 
 
 def _choice(setting: str, value: object, known: Sequence[str]) -> str:

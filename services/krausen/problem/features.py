@@ -3,8 +3,6 @@
 import math
 from enum import StrEnum
 
-from krausen.base.errors import InputError
-from krausen.base.messages import listed
 from krausen.problem.dependencies import names_read
 from krausen.problem.expressions.expression import Apply, Expression
 from krausen.problem.expressions.operations import COMPARISONS
@@ -89,13 +87,6 @@ def _switches(problem: Problem) -> bool:
     named = [each for each in problem.definitions if has_switch(each.expression)]
     read = names_read(equations, problem.definitions) if named else set()
     return any(map(has_switch, equations)) or any(each.name in read for each in named)
-
-
-def refuse_recipe(problem: Problem, what: str, *, plans: bool = False) -> None:
-    """Raise if the problem is a recipe, which `what` cannot take. One that `plans` cannot take `values` either."""
-    stepped = [Feature.STEPPED_CONTROLS] if any(control.values for control in problem.controls) else []
-    if features := recipe_features(problem) + stepped * plans:
-        raise InputError(f"{what} cannot handle {listed(features)}.", origin=problem.origin)
 
 
 def demands_of(problem: Problem) -> list[Feature]:

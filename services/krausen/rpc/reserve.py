@@ -4,17 +4,26 @@ From it comes the move that the controller would fall back on. The coordinator g
 the client when the coordinator does not. Nothing is solved or simulated.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from krausen.control.end_states import controls_at_rest
+from krausen.control.instructions import instructions_for
 from krausen.control.move import Move, Plan
-from krausen.control.mpc.plan_output import BATCH_OVER, fallback_message, last_good_move, next_due
-from krausen.control.time_grid import GridClock, PreviousMove, TimeGrid
+from krausen.control.mpc.plan_output import (
+    BATCH_OVER,
+    fallback_message,
+    last_good_move,
+    next_due,
+    planned_move,
+    within_reach,
+)
+from krausen.control.time_grid import SAME_POSITION, GridClock, PreviousMove, TimeGrid
 from krausen.dynamics.lowering.core import Timeline
+from krausen.dynamics.recipes.orders import PHASE_NUMBER, is_run_as_recipe
 from krausen.estimate.state.records import Estimate
 from krausen.problem.model import Problem
 from krausen.rpc.messages.mapping import from_message, to_message
@@ -44,15 +53,29 @@ class Reserve:
         # A step that is asked for again replaces its first answer.
         before = self.replaced if time == self.time else self._in_force(time)
         position = self.clock.position_at(time)
-        plan, controls = last_good_move(schedule, self.clock, self.current, self.reference, position, before)
-        if over := position >= schedule.steps:
+        orders = {name: self.constants[name] for name in self.current.orders}
+        if is_run_as_recipe(problem):
+            # With no estimate, a phase ends and an event falls due when the plan expected them to.
+            plan = self.current
+            until, wanted, planned = planned_move(plan, time)
+            controls = {
+                each.name: within_reach(each, wanted[each.name], before.controls.get(each.name), each.max_move)
+                for each in problem.controls
+            }
+            orders = {name: max(value, planned[name]) for name, value in orders.items()}
+            over = time >= until - SAME_POSITION * self.clock.step_length
+        else:
+            plan, controls = last_good_move(schedule, self.clock, self.current, self.reference, position, before)
+            until = next_due(self.clock, schedule.step_at(position), time)
+            over = position >= schedule.steps
+        if over:
             controls = controls_at_rest(problem, controls | before.controls)
         expected = {name: float(np.interp(time, plan.time, values)) for name, values in plan.states.items()}
         return Move(
             time=time,
-            until=next_due(self.clock, schedule.step_at(position), time),
+            until=max(until, time),
             controls=controls,
-            constants=self.constants,
+            constants=self.constants | orders,
             status="finished" if over else "fallback",
             message=BATCH_OVER if over else fallback_message(cause),
             plan=plan,
@@ -62,6 +85,8 @@ class Reserve:
             missed_deadline=late and not over,
             iterations=0,
             latency_s=0.0,
+            phase=problem.phases[int(orders[PHASE_NUMBER]) - 1].name if problem.phases else "",
+            instructions=instructions_for(problem, self.constants, orders, ()),
         )
 
     def after(self, problem: Problem, given: pb.ApplyControlsRequest, *, is_step: bool) -> Self:
@@ -79,9 +104,9 @@ class Reserve:
         return self.latest
 
 
-def given_by(move: Move, boluses: Mapping[str, object]) -> pb.ApplyControlsRequest:
-    """What a plant has once it follows a move. Of the constants, only the `boluses` can be revised."""
-    revised = {name: value for name, value in move.constants.items() if name in boluses}
+def given_by(move: Move, settable: Collection[str]) -> pb.ApplyControlsRequest:
+    """What a plant has once it follows a move. Of the constants, only the `settable` ones can be revised."""
+    revised = {name: value for name, value in move.constants.items() if name in settable}
     return pb.ApplyControlsRequest(
         time=move.time, controls=named_values(move.controls), constants=named_values(revised)
     )

@@ -16,7 +16,7 @@ from typing import Any, Self
 import grpc
 
 from krausen.base.errors import InputError, KrausenError
-from krausen.control.boluses import bolus_times
+from krausen.control.boluses import settable_constants
 from krausen.control.checks import checked_boluses, checked_controls, checked_time, finite_time
 from krausen.control.move import Move, Plan
 from krausen.estimate.state.records import Measurement, as_measurements
@@ -154,7 +154,7 @@ class AsyncSession:
         assert self._reserve
         cause = f"the coordinator did not answer within {self.settings.deadline:g} s"
         move = self._reserve.move(self.problem, request.time, cause, late=True)
-        given = given_by(move, bolus_times(self.problem))
+        given = given_by(move, settable_constants(self.problem))
         request.late = True
         self._undelivered.append(given)
         self._reserve = self._reserve.after(self.problem, given, is_step=True)

@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 from typing import NamedTuple
 
-from krausen.control.boluses import bolus_times
+from krausen.control.boluses import settable_constants
 from krausen.control.settings import ControlSettings
 from krausen.problem.model import Problem
 from krausen.rpc.messages.mapping import to_message
@@ -210,7 +210,7 @@ class LiveSession:
         found = (await self._reserve(problem)).move(problem, request.time, cause, late=late)
         move = to_message(found, pb.Move())
         move.latency_s = time.perf_counter() - pending.arrived
-        given = given_by(found, bolus_times(problem))
+        given = given_by(found, settable_constants(problem))
         given.sequence = request.sequence
         missed = store.MissedCall(
             request.sequence, checks.canonical(request) if late else None, checks.canonical(given)

@@ -1,31 +1,21 @@
 """`Controller`, the public face of model predictive control.
 
-It keeps the time, what the plant was given and the last plans. `policy` decides what each step solves.
+A plain problem is run by `grid_controller`, and a recipe by `recipes`.
 """
 
-import math
 from collections.abc import Iterable, Mapping
-from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from krausen.control.checks import checked_boluses, checked_controls, checked_time
-from krausen.control.end_states import controls_at_rest
 from krausen.control.move import Move, Plan
-from krausen.control.mpc import snapshots
-from krausen.control.mpc.economic import PlantState
-from krausen.control.mpc.initial_plan import before_the_batch, first_plan
-from krausen.control.mpc.limit_keeper import LimitKeeper
-from krausen.control.mpc.observers import observer_for, refitted
-from krausen.control.mpc.plan_output import BATCH_OVER, next_due
-from krausen.control.mpc.policy import Decision, MpcPolicy, PlanMemory
-from krausen.control.mpc.snapshots import ControllerState
-from krausen.control.mpc.window_solver import StepBudget
+from krausen.control.mpc.grid_controller import GridController
 from krausen.control.settings import ControlSettings, checked_settings, with_changes
-from krausen.control.time_grid import SAME_POSITION, PreviousMove
-from krausen.estimate.state.records import Measurement, as_measurements
+from krausen.dynamics.recipes.orders import is_run_as_recipe
+from krausen.estimate.state.records import Measurement
 from krausen.problem.model import Problem
+from krausen.problem.timetable import EventRun, PhaseRun
+
+if TYPE_CHECKING:
+    from krausen.control.mpc.recipes.controller import RecipeController
 
 
 class Controller:
@@ -39,50 +29,36 @@ class Controller:
         if not isinstance(problem, Problem):
             raise TypeError(f"Controller takes a Problem, not {type(problem).__name__}: call krausen.load first")
         settings = checked_settings(problem, with_changes(settings or ControlSettings(), changes))
-        keeper, first = first_plan(problem, settings)
-        previous = before_the_batch(problem)
-        state = ControllerState(
-            first=first.plan,
-            plans=PlanMemory(reference=first, current=first, bias=np.zeros(keeper.mpc.layout.size)),
-            constants=first.plan.constants,
-            previous=previous,
-            before_last_step=previous,
-        )
-        self._set_up(problem, settings, keeper, state)
-
-    def _set_up(
-        self,
-        problem: Problem,
-        settings: ControlSettings,
-        keeper: LimitKeeper,
-        state: ControllerState,
-        saved_observer: Mapping[str, Any] | None = None,
-    ) -> None:
-        self._problem = problem
-        self._settings = settings
-        self._state = state
-        self._time_grid = keeper.mpc.time_grid
-        self._policy = MpcPolicy(keeper, settings, state.first)
-        self._observer = observer_for(problem, settings, keeper.mpc, state, saved_observer)
+        self._core = _kind_for(problem).made(problem, settings)
 
     @property
     def problem(self) -> Problem:
-        return self._problem
+        return self._core.problem
 
     @property
     def settings(self) -> ControlSettings:
         """With `estimator` resolved."""
-        return self._settings
+        return self._core.settings
 
     @property
     def first_plan(self) -> Plan:
         """The best plan for the whole batch, before anything was measured."""
-        return self._state.first
+        return self._core.first_plan
 
     @property
     def scheme(self) -> tuple[str, int]:
         """The method and the substeps of its model, which are finer than the file's if those are too coarse."""
-        return self._policy.mpc.scheme.method, self._policy.mpc.scheme.substeps
+        return self._core.scheme
+
+    @property
+    def phases(self) -> tuple[PhaseRun, ...]:
+        """A recipe's phases so far. The last ends at the time of the last call."""
+        return self._core.phases
+
+    @property
+    def events(self) -> tuple[EventRun, ...]:
+        """A recipe's events so far, with the states that the controller took them to meet."""
+        return self._core.events
 
     def step(self, time: float, measurements: Mapping[str, float | None] | Iterable[Measurement] = ()) -> Move:
         """The controls from `time` on, which counts from the start of the batch and may not go back.
@@ -90,120 +66,28 @@ class Controller:
         `measurements` are the values by name at this time, or `Measurement`s with their own sampling times.
         The plant is taken to get the answer, and to keep it until the next step, unless `apply` says otherwise.
         """
-        began = perf_counter()
-        state = self._state
-        time = self._checked_time(time)
-        measurements = as_measurements(time, measurements)
-        self._catch_up(time)
-        estimate = self._observer.update(time, measurements)
-        position = state.plans.current.clock.position_at(time)
-        # A step that is asked for again replaces its first answer.
-        previous = state.before_last_step if time == state.time else state.previous
-        budget = StepBudget(began + (self._settings.deadline or math.inf))
-        if position >= self._time_grid.steps:
-            controls = controls_at_rest(self._problem, state.previous.controls)
-            decision = Decision(state.plans, controls, "finished", BATCH_OVER, state.plans.current.plan)
-        else:
-            adapts = self._is_time_to_adapt()
-            if adapts:
-                estimate = refitted(self._observer, estimate)
-            states, notes = _with_right_signs(self._problem, estimate.states)
-            plant = PlantState(time, position, states, estimate.parameters, state.constants, previous)
-            decision = self._policy.decide(plant, state.plans, budget, adapted=adapts)
-            if notes:
-                decision = decision._replace(message=" ".join([decision.message, *notes]))
-
-        step = self._time_grid.step_at(position)
-        state.plans = decision.plans
-        state.before_last_step = previous
-        state.steps += 1
-        if decision.status in ("optimal", "softened"):
-            state.constants = decision.plan.constants
-        self._note_given(time, PreviousMove(decision.controls, step))
-        return Move(
-            time=time,
-            until=next_due(state.plans.current.clock, step, time),
-            controls=dict(decision.controls),
-            constants=dict(state.constants),
-            status=decision.status,
-            message=decision.message,
-            plan=decision.plan,
-            estimate=estimate,
-            unmet=decision.unmet,
-            new_reference=decision.new_reference,
-            missed_deadline=budget.ran_out,
-            iterations=budget.iterations,
-            latency_s=perf_counter() - began,
-        )
+        return self._core.step(time, measurements)
 
     def apply(self, time: float, controls: Mapping[str, float], constants: Mapping[str, float] | None = None) -> None:
         """Say what the plant really has from `time` on. What is left out stays as it was."""
-        state = self._state
-        time = self._checked_time(time)
-        controls = checked_controls(self._problem, controls)
-        constants = checked_boluses(self._problem, constants or {})
-        self._catch_up(time)
-        state.constants = state.constants | constants
-        in_force = self._first_plan_controls(time) | state.previous.controls | controls
-        self._note_given(time, PreviousMove(in_force, state.previous.step))
-        state.before_last_step = state.previous
+        self._core.apply(time, controls, constants or {})
 
     def snapshot(self) -> dict[str, Any]:
         """Its whole state, as data that strict JSON can hold."""
-        return snapshots.saved(self._problem, self._settings, self._policy.mpc, self._state, self._observer.snapshot())
+        return self._core.snapshot()
 
     @classmethod
     def restore(cls, problem: Problem, snapshot: Mapping[str, Any]) -> "Controller":
         """The controller that made the snapshot for this problem, in any process and any later release."""
         controller = cls.__new__(cls)
-        with snapshots.reading(problem, snapshot):
-            settings, keeper, state = snapshots.restored(problem, snapshot)
-            controller._set_up(problem, settings, keeper, state, dict(snapshot["observer"]))
+        controller._core = _kind_for(problem).restored(problem, snapshot)
         return controller
 
-    def _checked_time(self, time: object) -> float:
-        return checked_time(time, self._state.time, self._state.plans.current.clock.step_length)
 
-    def _is_time_to_adapt(self) -> bool:
-        every = self._settings.adapt_every
-        return every is not None and self._state.steps > 0 and self._state.steps % every == 0
+def _kind_for(problem: Problem) -> "type[GridController | RecipeController]":
+    if not is_run_as_recipe(problem):
+        return GridController
+    # It loads CasADi, which a plain problem can do without.
+    from krausen.control.mpc.recipes.controller import RecipeController
 
-    def _catch_up(self, time: float) -> None:
-        """A controller that joins a running batch takes it to have followed the first plan."""
-        if self._state.time is not None:
-            return
-        for since in self.first_plan.time[:-1].tolist():
-            if since >= time - SAME_POSITION * self._state.plans.current.clock.step_length:
-                break
-            self._note_given(since, PreviousMove(self._first_plan_controls(since), None))
-
-    def _first_plan_controls(self, time: float) -> dict[str, float]:
-        plan = self.first_plan
-        return {name: values.item(plan.step_at(time)) for name, values in plan.controls.items()}
-
-    def _note_given(self, time: float, given: PreviousMove) -> None:
-        """Remember what the plant has from `time` on, and tell the observer."""
-        self._state.time = time
-        self._state.previous = given
-        self._observer.apply(time, given.controls, self._state.constants)
-
-
-def _with_right_signs(problem: Problem, states: dict[str, float]) -> tuple[dict[str, float], list[str]]:
-    """The states to plan from, and a sentence for each that was changed.
-
-    One beyond a bound is left there, to be steered back, unless it has the wrong sign: the model then means nothing.
-    """
-    usable = dict(states)
-    notes = []
-    for state in problem.states:
-        value = states[state.name]
-        if value <= 0 <= state.min:
-            bound = state.min
-        elif value >= 0 >= state.max:
-            bound = state.max
-        else:
-            continue
-        if bound != value:
-            usable[state.name] = bound
-            notes.append(f"{state.name} is taken to be {bound:g}, its bound, and not {value:.3g}.")
-    return usable, notes
+    return RecipeController

@@ -32,7 +32,6 @@ from krausen.optimize.nlp.start import Guess, StartResult
 from krausen.optimize.nlp.trajectory import trajectory_of
 from krausen.optimize.nlp.transfer import transferred
 from krausen.optimize.options import checked_options
-from krausen.problem.features import refuse_recipe
 from krausen.problem.model import Problem
 from krausen.problem.overrides import with_horizon, with_parameters
 
@@ -72,10 +71,14 @@ def first_plan(problem: Problem, settings: ControlSettings) -> tuple[LimitKeeper
     try:
         return keeper, _solved_as_window(keeper, best, constants, before_the_batch(problem))
     except NoPlanError as error:
-        raise KrausenError(
-            f"{problem.origin}: there is no first plan to control by, because {error}. "
-            "Get `krausen solve` to find an optimum first."
-        ) from None
+        raise no_first_plan(problem, error) from None
+
+
+def no_first_plan(problem: Problem, cause: object) -> KrausenError:
+    return KrausenError(
+        f"{problem.origin}: there is no first plan to control by, because {cause}. "
+        "Get `krausen solve` to find an optimum first."
+    )
 
 
 def _solved_as_window(
@@ -130,7 +133,6 @@ def before_the_batch(problem: Problem) -> PreviousMove:
 def _for_control(problem: Problem, settings: ControlSettings, constants: dict[str, float]) -> Problem:
     boluses = bolus_times(problem)
     fixed = with_parameters(problem, {name: value for name, value in constants.items() if name not in boluses})
-    refuse_recipe(problem, "the controller", plans=True)
     return rewritten(with_target_resolved(fixed), receding=settings.window is not None)
 
 

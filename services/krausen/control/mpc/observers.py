@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from krausen.control.move import first_values
+from krausen.control.move import Plan, first_values
 from krausen.control.mpc.economic import bolus_locks
 from krausen.control.mpc.horizon import MpcProblem
 from krausen.control.mpc.snapshots import ControllerState
@@ -122,6 +122,12 @@ def observer_for(
         if saved is not None:
             observer.restore(saved)
         return observer
+    return estimator_for(problem, settings, first, saved)
+
+
+def estimator_for(
+    problem: Problem, settings: ControlSettings, first: Plan, saved: Mapping[str, Any] | None
+) -> Estimator:
     if saved is not None:
         return restore_estimator(problem, saved)
     estimator = make_estimator(
@@ -129,7 +135,7 @@ def observer_for(
         settings.estimator,
         settings.estimate,
         settings.sigma,
-        measure=measured,
+        measure=tuple(first.states) if settings.measure is None else settings.measure,
         process_noise=settings.process_noise,
         drift=settings.drift,
         initial_std=settings.initial_std,
@@ -147,3 +153,24 @@ def refitted(observer: Observer, estimate: Estimate) -> Estimate:
     fitted = observer.refit()
     warnings = tuple(dict.fromkeys((*estimate.warnings, *fitted.warnings)))
     return replace(fitted, rejected=(*estimate.rejected, *fitted.rejected), warnings=warnings)
+
+
+def with_right_signs(problem: Problem, states: dict[str, float]) -> tuple[dict[str, float], list[str]]:
+    """The states to plan from, and a sentence for each that was changed.
+
+    One beyond a bound is left there, to be steered back, unless it has the wrong sign: the model then means nothing.
+    """
+    usable = dict(states)
+    notes = []
+    for state in problem.states:
+        value = states[state.name]
+        if value <= 0 <= state.min:
+            bound = state.min
+        elif value >= 0 >= state.max:
+            bound = state.max
+        else:
+            continue
+        if bound != value:
+            usable[state.name] = bound
+            notes.append(f"{state.name} is taken to be {bound:g}, its bound, and not {value:.3g}.")
+    return usable, notes

@@ -3,6 +3,8 @@
 It needs no solver, so that a coordinator can fall back by it.
 """
 
+from typing import NamedTuple
+
 from krausen.control.move import Plan
 from krausen.control.time_grid import SAME_POSITION, GridClock, PreviousMove, TimeGrid
 from krausen.problem.model import Control
@@ -18,13 +20,31 @@ def controls_from(
     """One step of a plan, within the bounds, holds and largest moves even if the plan was made for another past."""
     controls = {}
     for control in time_grid.problem.controls:
-        value = plan.controls[control.name].item(step)
-        in_force = previous.controls.get(control.name)
-        if in_force is not None:
-            reach = 0.0 if time_grid.is_held(control.hold, position, previous) else control.max_move
-            value = min(max(value, in_force - reach), in_force + reach)
-        controls[control.name] = _snapped_to_bounds(control, value)
+        name = control.name
+        reach = 0.0 if time_grid.is_held(control.hold, position, previous) else control.max_move
+        controls[name] = within_reach(control, plan.controls[name].item(step), previous.controls.get(name), reach)
     return controls
+
+
+def within_reach(control: Control, value: float, in_force: float | None, reach: float) -> float:
+    if in_force is not None:
+        value = min(max(value, in_force - reach), in_force + reach)
+    return _snapped_to_bounds(control, value)
+
+
+class PlannedMove(NamedTuple):
+    """One interval of a plan."""
+
+    until: float
+    controls: dict[str, float]
+    orders: dict[str, float]
+
+
+def planned_move(plan: Plan, time: float) -> PlannedMove:
+    """The interval that a time lies in, or the nearest. A time that is early only by rounding counts as the next."""
+    step = plan.step_at(time + SAME_POSITION * plan.time.item(-1) / len(plan.time))
+    controls, orders = ({name: values.item(step) for name, values in x.items()} for x in (plan.controls, plan.orders))
+    return PlannedMove(plan.time.item(step + 1), controls, orders)
 
 
 def _snapped_to_bounds(control: Control, value: float) -> float:

@@ -85,7 +85,7 @@ class MpcPolicy:
             return self._fall_back(plant, last, error)
         plan = plans.current.plan
         unmet = plans.current.unmet
-        message = _softened_message(unmet, self.mpc.problem.horizon.time_unit) if unmet else _OPTIMAL_MESSAGE
+        message = plan_message(unmet, self.mpc.problem.horizon.time_unit)
         if budget.ran_out:
             is_reference = plans.reference is not last.reference
             message += f" The deadline passed before {'a better one' if is_reference else 'a new reference'} was found."
@@ -190,6 +190,8 @@ def _points_around(plan: Plan, step: int, time: float) -> slice:
     return slice(step, step + 2)
 
 
-def _softened_message(unmet: tuple[UnmetConstraint, ...], time_unit: str) -> str:
+def plan_message(unmet: tuple[UnmetConstraint, ...], time_unit: str) -> str:
+    if not unmet:
+        return _OPTIMAL_MESSAGE
     violations = (f"{each.constraint} (off by {each.miss:.3g} at t = {each.time:.6g} {time_unit})" for each in unmet)
     return f"No plan was found that keeps every limit. This one breaks them least: {'; '.join(violations)}."

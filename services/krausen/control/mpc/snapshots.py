@@ -64,7 +64,7 @@ def saved(
     data: dict[str, Any] = plain(
         {
             "format_version": FORMAT_VERSION,
-            "problem": _fingerprint(problem),
+            "problem": problem_fingerprint(problem),
             "settings": asdict(settings),
             "scheme": {"method": mpc.scheme.method, "substeps": mpc.scheme.substeps},
             "arrangement": _arrangement(mpc),
@@ -86,7 +86,7 @@ def saved(
 
 def reading(problem: Problem, data: Mapping[str, Any]) -> AbstractContextManager[None]:
     """Checks that the snapshot is this problem's. Within it, whatever trips over the data is reported as damage."""
-    return reading_snapshot(data, "a controller's", FORMAT_VERSION, "problem", _fingerprint(problem))
+    return reading_snapshot(data, "a controller's", FORMAT_VERSION, "problem", problem_fingerprint(problem))
 
 
 def restored(problem: Problem, data: Mapping[str, Any]) -> tuple[ControlSettings, LimitKeeper, ControllerState]:
@@ -125,7 +125,7 @@ def restored(problem: Problem, data: Mapping[str, Any]) -> tuple[ControlSettings
     return settings, keeper, state
 
 
-def _fingerprint(problem: Problem) -> str:
+def problem_fingerprint(problem: Problem) -> str:
     """Of what the user wrote down, in terms that later releases can compute alike."""
     horizon = problem.horizon
     objective = problem.objective

@@ -15,7 +15,8 @@ from krausen.dynamics.simulation.moves import move_cost
 from krausen.dynamics.simulation.simulate import Simulation, final_objective
 from krausen.dynamics.simulation.violations import ViolationMonitor
 from krausen.dynamics.symbolic import column, evaluate_into
-from krausen.problem.model import Problem
+from krausen.problem.model import Event, Problem
+from krausen.problem.timetable import EventRun, event_run
 
 # Constraints are checked this many times between two moments at which something changes.
 _PIECES = 8
@@ -32,6 +33,10 @@ class PlantModel:
         self._problem = problem
         self._lowered = without_amounts(problem)
         self._shown = shown
+        self._outputs = [each.name for each in problem.definitions if " " not in each.name]
+        # Each from a point on, so under the controls that follow it.
+        self._output_rows: list[Floats] = []
+        self._events: list[EventRun] = []
         start = self._breakpoints(0.0, problem.horizon.duration / problem.horizon.steps, controls)
         self._forced = start.problem
         self._forcing = start.forcing[0]
@@ -55,6 +60,7 @@ class PlantModel:
     def advance(self, end: float, controls: Floats) -> None:
         """Integrate up to the time `end` under these controls. Raises RateError if it cannot get there."""
         breakpoints = self._breakpoints(self.time, end, controls)
+        self._output_rows[len(self._controls) :] = [self._read(self._outputs, self.time, breakpoints.forcing[0])]
         self._monitor_now(self.time, breakpoints.forcing[0], end - self.time)
         for knot in range(1, len(breakpoints.time)):
             fine = np.linspace(breakpoints.time[knot - 1], breakpoints.time[knot], _PIECES + 1)
@@ -68,6 +74,13 @@ class PlantModel:
         self._times.append(end)
         self._controls.append(controls)
 
+    def happen(self, name: str) -> None:
+        """An event that was ordered happens now, under the controls that the plant has had."""
+        event = next(each for each in self._forced.events if each.name == name)
+        self._monitor_now(self.time, self._forcing, 0.0)
+        self._jump(event, self.time, self._forcing)
+        self._values[-1] = self._evaluated(self.time)
+
     def finish(self) -> Simulation:
         """The record of the run, which has had at least one interval, and ends here."""
         problem = self._problem
@@ -79,6 +92,7 @@ class PlantModel:
         monitors[-1].observe(time[-1:], integrator.point[None, :-1], self._forcing[None], sizes, weights=np.ones(1))
         controls = np.array(self._controls)
         values = dict(zip(self._shown, np.array(self._values).T, strict=True))
+        outputs = np.array([*self._output_rows[: len(controls)], self._read(self._outputs, self.time, self._forcing)])
         minimizes = problem.objective is not None and problem.objective.sense == "minimize"
         objective = final_objective(self._forced, self._model, integrator, self.time, self._forcing) or 0.0
         penalties = sum(monitor.penalty for monitor in monitors) + move_cost(problem, controls)
@@ -94,6 +108,8 @@ class PlantModel:
             warnings=(),
             softened=tuple(each for monitor in monitors for each in monitor.violations(sizes, soft=True)),
             algebraics={each.name: values[each.name] for each in problem.algebraics},
+            outputs=dict(zip(self._outputs, outputs.T.copy(), strict=True)),
+            events=tuple(self._events),
         )
 
     def _breakpoints(self, start: float, end: float, controls: Floats) -> Breakpoints:
@@ -123,8 +139,16 @@ class PlantModel:
                 self._monitors[0].observe(
                     breakpoints.time[knot, None], states[None], breakpoints.forcing[knot, None], sizes
                 )
-            forcing = breakpoints.forcing[knot]
-            integrator.jump(apply_event(self._forced, self._model, event, time, states, forcing, sizes))
+            self._jump(event, time, breakpoints.forcing[knot])
+
+    def _jump(self, event: Event, time: float, forcing: Floats) -> None:
+        integrator = self._integrator
+        names = [state.name for state in self._problem.states]
+        before = dict(zip(names, self._read(names, time, forcing).tolist(), strict=True))
+        states = integrator.point[:-1]
+        integrator.jump(apply_event(self._forced, self._model, event, time, states, forcing, integrator.sizes[:-1]))
+        after = dict(zip(names, self._read(names, time, forcing).tolist(), strict=True))
+        self._events.append(event_run(event, time, before, after))
 
     def _monitor_now(self, time: float, forcing: Floats, length: float) -> None:
         states = self._integrator.point[None, :-1]
@@ -133,11 +157,16 @@ class PlantModel:
             monitor.observe(np.array([time]), states, forcing[None], sizes, weights=np.array([length]))
 
     def _evaluated(self, time: float) -> Floats:
+        return self._read(self._shown, time, self._forcing)
+
+    def _read(self, names: Sequence[str], time: float, forcing: Floats) -> Floats:
         model = self._model
         integrator = self._integrator
-        values = np.empty(len(self._shown))
+        values = np.empty(len(names))
+        if not names:
+            return values
         shown = model.cached_function(
-            tuple(self._shown), lambda: model.function(column(map(model.scope.values.__getitem__, self._shown)))
+            tuple(names), lambda: model.function(column(map(model.scope.values.__getitem__, names)))
         )
-        evaluate_into(shown, [integrator.point[:-1], self._forcing, np.array([time]), integrator.sizes[:-1]], [values])
+        evaluate_into(shown, [integrator.point[:-1], forcing, np.array([time]), integrator.sizes[:-1]], [values])
         return values

@@ -142,7 +142,7 @@ def _result(
         method=method,
         substeps=substeps,
         parameters={each.name: each.value for each in problem.parameters}
-        | moves[-1].constants
+        | {each.name: moves[-1].constants[each.name] for each in problem.parameters if each.optimize}
         | moves[-1].estimate.parameters,
         binding=(),
         unmet=verdict.unmet,
@@ -154,6 +154,9 @@ def _result(
         warnings=tuple(warnings),
         algebraics=run.algebraics,
         softened=as_unmet(run.softened),
+        outputs=run.outputs,
+        phases=run.phases,
+        events=run.events,
     )
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 from krausen.base.errors import InputError
 from krausen.base.messages import listed
 from krausen.control.move import Move
+from krausen.control.mpc.plan_output import BATCH_OVER
 from krausen.dynamics.simulation.simulate import Simulation
 from krausen.dynamics.simulation.violations import WARNING_THRESHOLD, Violation, describe_violation
 from krausen.optimize.result import Status, UnmetConstraint
@@ -65,6 +66,7 @@ def verdict_of(
     if broken:
         faults.append(broken_sentence(broken))
     faults += fallback_sentences(steps)
+    faults += [move.message for move in moves if move.status == "finished" and move.message != BATCH_OVER]
     sentences = faults or [f"All {len(steps)} steps found a plan.", kept_sentence(at_samples)]
     unit = problem.horizon.time_unit
     return TrialVerdict(

@@ -47,13 +47,12 @@ def with_slacks(core: CoreProblem, step: Expression) -> CoreProblem:
         for constraint in constraints:
             if constraint.penalty is None:
                 continue
+            gate = constraint.gate if isinstance(constraint, CoreConstraint) else None
             if is_path:
-                name, cost = slack_for(constraint, path, ON_GRID)
+                name, cost = slack_for(constraint, path, gate or ON_GRID)
                 controls.append(Control(name, 0.0, math.inf, 0.0))
                 step_costs.append(product(step, cost))
-            name, cost = slack_for(
-                constraint, final, constraint.gate if isinstance(constraint, CoreConstraint) else None
-            )
+            name, cost = slack_for(constraint, final, gate)
             parameters.append(Parameter(name, 0.0, 0.0, math.inf, optimize=True))
             final_costs.append(product(step, cost) if is_path else cost)
 

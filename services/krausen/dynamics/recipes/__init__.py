@@ -1,6 +1,7 @@
 """Recipes: problems with phases, switches or events whose times only a run can find.
 
     automaton       Lowers all of those features to one core: a hybrid automaton, with modes, guards and jumps
+    orders          The automaton as a plant runs it: a plain problem that is told its phase and its events
     plan            The controls and durations that a run is given
     course          Follows an automaton, and finds its *course*: the marks at which a mode changes or a state jumps
     derivatives     States and outputs along a course, with exact derivatives

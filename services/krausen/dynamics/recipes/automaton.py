@@ -103,6 +103,11 @@ def phases_of(problem: Problem) -> tuple[Phase, ...]:
     return problem.phases or (Phase("", shortest, longest, horizon.duration),)
 
 
+def within(flag: str, limit: Constraint) -> Constraint:
+    """A constraint that compares zero with zero while the flag is off."""
+    return replace(limit, left=apply("when", flag, limit.left), right=apply("when", flag, limit.right))
+
+
 class _Lowering:
     """Rewrites a problem's expressions, and collects their guards."""
 

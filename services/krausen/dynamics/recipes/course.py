@@ -71,6 +71,17 @@ class Mark(NamedTuple):
     watched: tuple[bool, ...]
 
 
+class Outset(NamedTuple):
+    """How far a run has got: all that its automaton remembers besides the states. A course can start from there."""
+
+    time: float
+    # When each phase so far began.
+    starts: tuple[float, ...]
+    # For each event, how often it has happened, and whether its condition held when it was last looked at.
+    counts: tuple[int, ...]
+    held: tuple[bool, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class RunSetting:
     """All that decides a course besides its automaton."""
@@ -85,11 +96,13 @@ class RunSetting:
     # These replace the problem's.
     event_times: Mapping[str, Sequence[float]] = field(default_factory=dict)
     inputs: Mapping[str, Input] = field(default_factory=dict)
+    # For a start in mid-run. `initial` is then of that time, after the events that have it as a given time.
+    outset: Outset | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """What happened in one run. The first mark is at time 0, and the last at the end."""
+    """What happened in one run. The first mark is at time 0 or the outset, and the last at the end."""
 
     automaton: Automaton
     setting: RunSetting
@@ -101,7 +114,7 @@ class Course:
         return self.marks[-1].time
 
     def check_length(self) -> None:
-        if self.duration <= 0:
+        if self.duration <= self.marks[0].time:
             reason = "every phase ends as it begins, since its condition holds already. Correct one, or give it a min."
             raise RateError(reason, origin=self.automaton.problem.origin)
 
@@ -176,6 +189,10 @@ class Follower:
         """Raises RateError if the model cannot be followed, a phase never ends or a switch chatters."""
         return _Walk(self, setting).course()
 
+    def settled(self, setting: RunSetting) -> tuple[Outset, Mark, bool]:
+        """What is due at the very start: the outset after it, its mark, and whether the run is over."""
+        return _Walk(self, setting).settled()
+
 
 @lru_cache(maxsize=8)
 def follower_of(automaton: Automaton) -> Follower:
@@ -218,9 +235,28 @@ class _Walk:
         self._moves = setting.plan.moves(0, 0.0)
         self._marks: list[Mark] = []
         self._is_over = False
+        if setting.outset:
+            self._resume(setting.outset)
+
+    def _resume(self, outset: Outset) -> None:
+        self._time = outset.time
+        self._starts = list(outset.starts)
+        self._counts = list(outset.counts)
+        self._held = list(outset.held)
+        self._values[self._follower.first_mode] = 0.0
+        self._values[self._follower.first_mode + self._phase] = 1.0
+        self._moves = self._setting.plan.moves(self._phase, self._starts[-1])
+        for index in range(len(self._events)):
+            while self._next_time(index) <= self._time + self._slack:
+                self._counts[index] += 1
+
+    def settled(self) -> tuple[Outset, Mark, bool]:
+        self._settle(None, np.full(len(self._guards), np.nan))
+        outset = Outset(self._time, tuple(self._starts), tuple(self._counts), tuple(self._held))
+        return outset, self._marks[-1], self._is_over
 
     def course(self) -> Course:
-        self._settle(None, np.full(len(self._guards), np.nan))
+        self.settled()
         while not self._is_over:
             self._advance()
         ends = [*self._starts[1:], self._time]

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from krausen.base.typing import Floats
 from krausen.dynamics.breakpoints import SAME_TIME, snap_to
+from krausen.dynamics.recipes.automaton import within
 from krausen.dynamics.recipes.course import Course
-from krausen.problem.expressions.expression import Constraint
-from krausen.problem.expressions.terms import apply, term
+from krausen.problem.expressions.terms import term
 from krausen.problem.model import Event, Problem, State
 
 # A phase whose length is within this share of its plan's keeps the plan's steps.
@@ -112,11 +112,6 @@ def _plain_problem(course: Course) -> Problem:
         events=(*_events(course, values[count:]), *notes),
         horizon=replace(problem.horizon, duration=course.duration),
     )
-
-
-def within(flag: str, limit: Constraint) -> Constraint:
-    """A constraint that compares zero with zero while the flag is off."""
-    return replace(limit, left=apply("when", flag, limit.left), right=apply("when", flag, limit.right))
 
 
 def _events(course: Course, modes: list[float]) -> Iterator[Event]:

@@ -3,6 +3,7 @@
 The solver may stretch a segment, whose points keep their shares of it. What ends a segment has to happen there.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -21,6 +22,8 @@ _ENDS = 0.5 ** np.arange(1, 5) / 12
 _SHARES = np.sort(np.concatenate([_ENDS, np.arange(1, 12) / 12, 1 - _ENDS]))
 # A segment shorter than this share of the duration is cut only in half.
 _SHORT = 0.012
+# A course that starts in mid-run this share of a step early is taken to start with that step.
+EARLY = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,9 @@ class MeshOptions:
     anchored: bool = False
     # The times of more points.
     extra: Floats = field(default_factory=lambda: np.empty(0))
+    # For a start in mid-run: the controls that are in force, and by its text a penalty that softens each hard limit.
+    previous: Mapping[str, float] = field(default_factory=dict)
+    penalties: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -120,28 +126,32 @@ def _nodes(course: Course, options: MeshOptions) -> list[Node]:
     slack = _SAME_TIME * course.duration
     found = [Node(mark.time, [mark], guard=mark.cause) for mark in course.marks]
     given = fixed_times(automaton, course.duration)
-    found += [Node(time, is_fixed=True) for time in given[(given > 0) & (given <= course.duration + slack)].tolist()]
+    begin = course.marks[0].time
+    given = given[(given > (begin and begin + slack)) & (given <= course.duration + slack)]
+    found += [Node(time, is_fixed=True) for time in given.tolist()]
     inner = np.array([node.time for node in found if node.ends_segment])
     for phase, (run, stage) in enumerate(zip(course.phases, automaton.stages, strict=True)):
-        if run.end - run.start > slack:
+        if run.end - max(run.start, begin) > slack:
             steps = stage.steps if has_steps(automaton, phase) else 1
             anchored = options.anchored and bool(((inner > run.start + slack) & (inner < run.end - slack)).any())
+            first = min(int(max(begin - run.start, 0.0) / (run.end - run.start) * steps + EARLY), steps - 1)
+            found.append(Node(max(run.start, begin), step=first))
             found += [
-                Node(run.start + (run.end - run.start) * step / steps, step=step, is_anchored=anchored and step > 0)
-                for step in range(steps)
+                Node(run.start + (run.end - run.start) * step / steps, step=step, is_anchored=anchored)
+                for step in range(first + 1, steps)
             ]
     nodes = _merged(found, slack)
     if not nodes[-1].ends_segment:
         # A step of a table, or a move, ended the run.
         nodes[-1].is_fixed = True
-    extra = options.extra[(options.extra > 0) & (options.extra < course.duration)]
+    extra = options.extra[(options.extra > begin) & (options.extra < course.duration)]
     cuts = [Node(time) for time in _cuts(nodes, course.duration).tolist()]
     return _merged([*nodes, *cuts, *(Node(time, is_extra=True) for time in extra.tolist())], slack)
 
 
 def _cuts(nodes: list[Node], duration: float) -> Floats:
     times = np.array([node.time for node in nodes])
-    ends = [0.0, *(node.time for node in nodes[1:] if node.guard is not None or node.is_fixed)]
+    ends = [nodes[0].time, *(node.time for node in nodes[1:] if node.guard is not None or node.is_fixed)]
     found = []
     for begin, end in pairwise(ends):
         shares = _SHARES if end - begin > _SHORT * duration else np.array([0.5])

@@ -18,9 +18,8 @@ from krausen.dynamics.lowering.core import CoreConstraint, CoreProblem, LoweredP
 from krausen.dynamics.lowering.scenarios import with_scenarios
 from krausen.dynamics.lowering.soft_constraints import with_slacks
 from krausen.dynamics.lowering.timeline import ON_GRID, as_penalty, limits_on_moves
-from krausen.dynamics.recipes.automaton import IN_PHASE, Guard
+from krausen.dynamics.recipes.automaton import IN_PHASE, Guard, within
 from krausen.dynamics.recipes.course import Course, Follower
-from krausen.dynamics.recipes.freezing import within
 from krausen.dynamics.recipes.mesh import MeshOptions, Point, fixed_times, has_steps, points_along
 from krausen.problem.dependencies import Dependencies
 from krausen.problem.expressions.expression import TIME, Constraint, Expression, Relation
@@ -101,6 +100,10 @@ class _Stager:
         problem = self._follower.problem
         points = self._points
         chosen = problem.parameters[: self._follower.first_mode]
+        states = problem.states
+        if self._course.setting.outset:
+            chosen = tuple(replace(x, value=y) for x, y in zip(chosen, points[0].mark.values.tolist(), strict=False))
+            states = tuple(replace(x, initial=self._values[x.name].item(0), initial_expression=None) for x in states)
         self._values.update(
             (each.name, np.full(len(points), x)) for each, x in zip(chosen, points[0].mark.values, strict=False)
         )
@@ -119,8 +122,8 @@ class _Stager:
         plain = replace(
             problem,
             states=(
-                *(replace(each, rate=_paced(each.rate)) for each in problem.states),
-                State(CLOCK, 0.0, -math.inf, math.inf, term(LENGTH)),
+                *(replace(each, rate=_paced(each.rate)) for each in states),
+                State(CLOCK, self._time.item(0), -math.inf, math.inf, term(LENGTH)),
             ),
             controls=controls,
             parameters=(*chosen, *lengths, *stand_ins),
@@ -130,7 +133,7 @@ class _Stager:
                 goal, final=goal.final and _clocked(goal.final), integral=goal.integral and _paced(goal.integral)
             ),
             path_constraints=tuple(map(_clocked_limit, self._limits)),
-            final_constraints=tuple(map(_clocked_limit, problem.final_constraints)),
+            final_constraints=tuple(_clocked_limit(self._priced(each)) for each in problem.final_constraints),
             horizon=replace(problem.horizon, duration=1.0, steps=len(points) - 1),
             inputs=(),
             events=(),
@@ -202,6 +205,9 @@ class _Stager:
         # The last point repeats the arrival before it, unless something jumped.
         smooth = ~self._jumps
         smooth[-1] = self._jumps[-2]
+        # In mid-run, nothing can mend a limit that is broken already.
+        is_open = (self._time > self._time[0]) | (self._course.setting.outset is None)
+        smooth &= is_open
 
         def keep(limits: Iterable[Constraint], flag: str | None) -> None:
             active = self._known[flag] > 0 if flag else np.ones(len(points), dtype=bool)
@@ -211,8 +217,8 @@ class _Stager:
                     continue
                 where = active & (on_steps if limit.relation == "==" else smooth)
                 if as_core_constraint(limit).of_state:
-                    where = np.arange(len(points)) > 0
-                self._limits.append(replace(as_core_constraint(limit), gate=self._know(where)))
+                    where = (np.arange(len(points)) > 0) & is_open
+                self._limits.append(self._priced(replace(as_core_constraint(limit), gate=self._know(where))))
 
         problem = self._follower.problem
         keep(problem.path_constraints, None)
@@ -230,7 +236,11 @@ class _Stager:
             )
         for limit in self._automaton.timed_limits:
             there = self._departs & (np.abs(self._time - limit.time) <= 10 * SAME_TIME * self._course.duration)
-            self._limits.append(replace(as_core_constraint(limit.constraint), gate=self._know(there)))
+            gate = self._know(there & is_open)
+            self._limits.append(self._priced(replace(as_core_constraint(limit.constraint), gate=gate)))
+
+    def _priced(self, limit: Constraint) -> Constraint:
+        return replace(limit, penalty=limit.penalty or self._mesh.penalties.get(limit.text))
 
     def _keep_guard(self, index: int, guard: Guard) -> None:
         """Hold a guard at its crossings, and to its side elsewhere."""
@@ -369,6 +379,7 @@ class _Stager:
                 ]
                 free[earliest] = False
                 free[0] = True
+                control = replace(control, previous=self._mesh.previous.get(control.name, control.previous))
                 limits, cost = limits_on_moves(control, free, self._known)
                 self._limits += limits
                 costs.append(cost)

@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from krausen.base.typing import Floats
-from krausen.dynamics.breakpoints import breakpoints_of
+from krausen.dynamics.breakpoints import SAME_TIME, breakpoints_of
 from krausen.dynamics.domain_guards import guarded_model
 from krausen.dynamics.simulation.moves import move_cost
-from krausen.dynamics.simulation.outputs import named_values
+from krausen.dynamics.simulation.outputs import named_values, output_values
 from krausen.dynamics.simulation.simulate import Simulation
-from krausen.dynamics.simulation.violations import ViolationMonitor
+from krausen.dynamics.simulation.violations import Violation, ViolationMonitor
 from krausen.dynamics.steady.target import with_target_resolved
 from krausen.dynamics.symbolic import evaluate_into
 from krausen.problem.expressions.expression import Expression
@@ -56,6 +56,7 @@ def observed_run(problem: Problem, time: Floats, states: Mapping[str, Floats], c
         penalties = path.penalty + final.penalty + move_cost(problem, controls)
         objective += penalties if goal.sense == "minimize" else -penalties
     values = named_values(forced, model, time, points[grid], forcing[grid], sizes)
+    outputs = output_values(forced, model, time, points[grid], forcing[grid], sizes)
     return Simulation(
         name=problem.name,
         time=time,
@@ -68,4 +69,23 @@ def observed_run(problem: Problem, time: Floats, states: Mapping[str, Floats], c
         warnings=(),
         softened=tuple(each for monitor in monitors for each in monitor.violations(sizes, soft=True)),
         algebraics={each.name: values[each.name] for each in problem.algebraics},
+        outputs={each.name: outputs[each.name] for each in problem.definitions if " " not in each.name},
     )
+
+
+def timed_violations(problem: Problem, run: Simulation) -> list[Violation]:
+    """The limits at given times that a run broke. Between its points, the states are taken to be linear."""
+    unbounded = tuple(replace(each, min=-np.inf, max=np.inf) for each in problem.states)
+    bare = replace(problem, states=unbounded, objective=None, final_constraints=(), steady_target=None)
+    instant = SAME_TIME * problem.horizon.duration
+    found: list[Violation] = []
+    for limit in problem.timed_limits:
+        if limit.time <= run.time[-1] + instant:
+            time = limit.time + np.array([0.0, instant])
+            states = {name: np.interp(time + instant, run.time, values) for name, values in run.states.items()}
+            step = min(int(np.searchsorted(run.time, time[1])), len(run.time) - 1) - 1
+            controls = np.array([[values[step] for values in run.controls.values()]])
+            found += observed_run(
+                replace(bare, path_constraints=(limit.constraint,)), time, states, controls
+            ).violations
+    return found

@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from krausen.base.errors import InputError
 from krausen.base.typing import Floats
 from krausen.dynamics.breakpoints import SAME_TIME
 from krausen.dynamics.rate_error import RateError
+from krausen.dynamics.recipes.orders import ordered_times
 from krausen.dynamics.sensitivity.model import SensitivityModel
 from krausen.dynamics.sensitivity.stops import OBSERVE, PASS, START, IntegrationStops, integration_stops
 from krausen.estimate.state.options import LARGEST, EstimatorOptions
 from krausen.problem.expressions.expression import Expression
-from krausen.problem.features import refuse_recipe
 from krausen.problem.model import Control, Problem, measurable
 
 Rows = NDArray[np.intp]
@@ -54,7 +55,9 @@ class EstimatorModel:
     """The compiled model, and the record of what was applied to the plant."""
 
     def __init__(self, problem: Problem, options: EstimatorOptions) -> None:
-        refuse_recipe(problem, "a state estimator")
+        if problem.phases or any(event.when or event.every for event in problem.events):
+            reason = "a state estimator alone cannot handle phases, or events whose times are not fixed."
+            raise InputError(f"{reason} A Controller can, and its moves have the estimate.", origin=problem.origin)
         self.problem = problem
         self.start = options.start
         states = [state.name for state in problem.states]
@@ -166,8 +169,8 @@ class EstimatorModel:
         if self.problem.inputs or self.problem.events:
             # An event that was rounded onto the end of the last course must not happen again.
             events = {
-                event.name: [time for time in event.times if time > begin + self.time_tolerance]
-                for event in self.problem.events
+                name: [time for time in times if time > begin + self.time_tolerance]
+                for name, times in ordered_times(self.problem, (each.controls for each in given)).items()
             }
             return integration_stops(
                 self.problem, begin, [end], [each.time for each in given], controls, event_times=events

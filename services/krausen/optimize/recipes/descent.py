@@ -106,7 +106,7 @@ class Answer:
 
     @cached_property
     def setting(self) -> RunSetting:
-        """What it has chosen, with equal steps in each phase."""
+        """What it has chosen, with equal steps in each phase. From mid-run, the steps are as they were solved."""
         course = self.staging.course
         automaton = course.automaton
         points = self.staging.points
@@ -121,6 +121,8 @@ class Answer:
         )
         names = [each.name for each in automaton.problem.parameters]
         controls = np.array([self.values[each.name] for each in automaton.problem.controls]).reshape(-1, len(points)).T
+        if course.setting.outset:
+            return self._resumed_setting(values, edges, controls)
         runs: list[PhaseRun] = []
         starts = []
         rows = []
@@ -138,6 +140,19 @@ class Answer:
                 starts.append(begin + length * np.arange(count) / count)
                 rows.append(chosen)
         return RunSetting(RecipePlan(np.concatenate(starts), np.concatenate(rows), tuple(runs)), values)
+
+    def _resumed_setting(self, values: Floats, edges: Floats, controls: Floats) -> RunSetting:
+        course = self.staging.course
+        names = [each.name for each in course.automaton.problem.parameters]
+        present = course.marks[0].phase
+        runs = list(course.phases[:present])
+        for phase, stage in list(enumerate(course.automaton.stages))[present:]:
+            begin = runs[-1].end if runs else 0.0
+            length = edges[phase + 1] - (begin if phase == present else edges[phase])
+            length = values[names.index(stage.duration)] if stage.duration else length
+            runs.append(PhaseRun(stage.phase.name, begin, begin + float(length)))
+        firsts = [each.share > 0 and each.node.step is not None for each in self.staging.points]
+        return replace(course.setting, plan=RecipePlan(self.time[firsts], controls[firsts], tuple(runs)), values=values)
 
 
 @dataclass(frozen=True, eq=False)

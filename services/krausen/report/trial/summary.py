@@ -19,7 +19,8 @@ _ESTIMATORS = {
 def trial_facts(problem: Problem, trial: Trial) -> Facts:
     result = trial.result
     unit = problem.horizon.time_unit
-    chosen = [f"{name} = {value:.6g}" for name, value in trial.moves[-1].constants.items()]
+    chosen = [f"{name} = {value:.6g}" for name, value in trial.moves[-1].constants.items() if name in result.parameters]
+    told = [f"{move.time:.6g} {unit}: {sentence}" for move in trial.moves for sentence in move.instructions]
     facts = [
         ("Objective", "" if result.objective is None else f"{result.objective:.8g} ({goal(problem)})"),
         ("Unchanged plan", _open_loop_text(trial)),
@@ -28,6 +29,7 @@ def trial_facts(problem: Problem, trial: Trial) -> Facts:
         ("Plant", lines_of(_plant_lines(problem, trial)) or "the model itself"),
         ("Estimated", lines_of(_estimate_lines(problem, trial))),
         ("Chosen", lines_of(chosen)),
+        ("Recipe", lines_of(told)),
         ("Soft limits", lines_of([f"{each.constraint}: {unmet_text(each, unit)}" for each in result.softened])),
         ("Steps", _steps_text(trial)),
     ]

@@ -544,6 +544,7 @@ class Plan(_message.Message):
     COSTATES_FIELD_NUMBER: _builtins.int
     CONTROLS_FIELD_NUMBER: _builtins.int
     CONSTANTS_FIELD_NUMBER: _builtins.int
+    ORDERS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def time(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """The grid."""
@@ -564,6 +565,10 @@ class Plan(_message.Message):
     def constants(self) -> _containers.RepeatedCompositeFieldContainer[_result_pb2.NamedValue]:
         """The parameters with `optimize: true`."""
 
+    @_builtins.property
+    def orders(self) -> _containers.RepeatedCompositeFieldContainer[_result_pb2.Series]:
+        """For a recipe: the phase's number and the count of each event on a condition, on each interval."""
+
     def __init__(
         self,
         *,
@@ -572,10 +577,11 @@ class Plan(_message.Message):
         costates: _abc.Iterable[_result_pb2.Series] | None = ...,
         controls: _abc.Iterable[_result_pb2.Series] | None = ...,
         constants: _abc.Iterable[_result_pb2.NamedValue] | None = ...,
+        orders: _abc.Iterable[_result_pb2.Series] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["constants", b"constants", "controls", b"controls", "costates", b"costates", "states", b"states", "time", b"time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["constants", b"constants", "controls", b"controls", "costates", b"costates", "orders", b"orders", "states", b"states", "time", b"time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -600,6 +606,8 @@ class Move(_message.Message):
     MISSED_DEADLINE_FIELD_NUMBER: _builtins.int
     ITERATIONS_FIELD_NUMBER: _builtins.int
     LATENCY_S_FIELD_NUMBER: _builtins.int
+    PHASE_FIELD_NUMBER: _builtins.int
+    INSTRUCTIONS_FIELD_NUMBER: _builtins.int
     time: _builtins.float
     """That of the step."""
     until: _builtins.float
@@ -616,13 +624,15 @@ class Move(_message.Message):
     """Those of the solver, in this step."""
     latency_s: _builtins.float
     """The seconds from the call's arrival until the move was known."""
+    phase: _builtins.str
+    """For a recipe: the phase from `time` on."""
     @_builtins.property
     def controls(self) -> _containers.RepeatedCompositeFieldContainer[_result_pb2.NamedValue]:
         """Always within their bounds."""
 
     @_builtins.property
     def constants(self) -> _containers.RepeatedCompositeFieldContainer[_result_pb2.NamedValue]:
-        """The parameters with `optimize: true`, such as the size of the next bolus."""
+        """The parameters with `optimize: true`, such as the size of the next bolus, and a recipe's orders."""
 
     @_builtins.property
     def plan(self) -> Global___Plan:
@@ -635,6 +645,10 @@ class Move(_message.Message):
     @_builtins.property
     def unmet(self) -> _containers.RepeatedCompositeFieldContainer[_result_pb2.UnmetConstraint]:
         """The hard limits that no plan could keep, each at its worst."""
+
+    @_builtins.property
+    def instructions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For a recipe: what the operator is to do now."""
 
     def __init__(
         self,
@@ -652,10 +666,12 @@ class Move(_message.Message):
         missed_deadline: _builtins.bool = ...,
         iterations: _builtins.int = ...,
         latency_s: _builtins.float = ...,
+        phase: _builtins.str = ...,
+        instructions: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["estimate", b"estimate", "plan", b"plan"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["constants", b"constants", "controls", b"controls", "estimate", b"estimate", "iterations", b"iterations", "latency_s", b"latency_s", "message", b"message", "missed_deadline", b"missed_deadline", "new_reference", b"new_reference", "plan", b"plan", "status", b"status", "time", b"time", "unmet", b"unmet", "until", b"until"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["constants", b"constants", "controls", b"controls", "estimate", b"estimate", "instructions", b"instructions", "iterations", b"iterations", "latency_s", b"latency_s", "message", b"message", "missed_deadline", b"missed_deadline", "new_reference", b"new_reference", "phase", b"phase", "plan", b"plan", "status", b"status", "time", b"time", "unmet", b"unmet", "until", b"until"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from krausen.base.errors import InputError
 from krausen.base.messages import did_you_mean, listed, quoted
 from krausen.control.plant.tags.schema import BiostatSection, OpcUaSection
+from krausen.dynamics.recipes.orders import first_orders
 from krausen.problem.model import Problem
 
 
@@ -74,7 +75,7 @@ def check_names(tags: TagFile, problem: Problem) -> None:
     """Refuses a name that the problem does not have. The file may leave names out."""
     settable = [*(each.name for each in problem.controls), *(each.name for each in problem.parameters if each.optimize)]
     _check(tags, tags.readings.values(), readable_names(problem), "state or expression")
-    _check(tags, tags.controls.values(), settable, "control")
+    _check(tags, tags.controls.values(), [*settable, *first_orders(problem)], "control")
 
 
 def _check(tags: TagFile, entries: Iterable[Tag], known: list[str], kind: str) -> None:

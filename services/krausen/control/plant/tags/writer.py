@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import fields, replace
 
-from krausen.control.boluses import bolus_times
+from krausen.control.boluses import settable_constants
 from krausen.control.plant.addresses import parse_channel
 from krausen.control.plant.tags.schema import VERSION, BiostatSection, OpcUaSection
 from krausen.control.plant.tags.tag_file import Tag, TagFile
@@ -23,7 +23,7 @@ def simulator_tags(
 
     read = (each.name for group in (problem.states, problem.algebraics) for each in group)
     readings = tags("PV", read if measure is None else measure)
-    controls = [*(each.name for each in problem.controls), *bolus_times(problem)]
+    controls = [*(each.name for each in problem.controls), *settable_constants(problem)]
     return TagFile(connection, readings, tags("CS", controls))
 
 
