@@ -148,7 +148,7 @@ def _beyond_recipes(problem: Problem, settings: ControlSettings) -> Iterable[str
         yield f"the controller cannot handle scenarios together with {features}. Leave out the scenarios."
     for control in problem.controls:
         if control.hold > 1:
-            yield f"the controller cannot handle the hold of {quoted(control.name)} together with {features}. Remove it."
+            yield f"the controller cannot handle the hold of {quoted(control.name)} with {features}. Remove it."
 
 
 def _choice(setting: str, value: object, known: Sequence[str]) -> str:

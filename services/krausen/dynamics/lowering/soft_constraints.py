@@ -9,7 +9,7 @@ from dataclasses import replace
 from krausen.dynamics.lowering.core import AuxiliaryVariable, CoreConstraint, CoreProblem
 from krausen.dynamics.lowering.timeline import ON_GRID, as_penalty
 from krausen.problem.expressions.expression import Constraint, Expression, Relation
-from krausen.problem.expressions.terms import apply, product, total
+from krausen.problem.expressions.terms import apply, product, term, total
 from krausen.problem.model import Control, Parameter
 
 
@@ -17,6 +17,7 @@ def with_slacks(core: CoreProblem, step: Expression) -> CoreProblem:
     """The core with slacks in place of penalties.
 
     A path constraint pays at each of the user's grid points, times `step`: the length of the step from there.
+    One with a gate of its own pays in full wherever that is open.
     """
     problem = core.problem
     goal = core.problem.objective
@@ -48,13 +49,15 @@ def with_slacks(core: CoreProblem, step: Expression) -> CoreProblem:
             if constraint.penalty is None:
                 continue
             gate = constraint.gate if isinstance(constraint, CoreConstraint) else None
+            # Were a gated limit to pay by the step's length, the barrier on its slacks would shrink the steps to nothing.
+            weight = step if is_path and gate is None else term(1)
             if is_path:
                 name, cost = slack_for(constraint, path, gate or ON_GRID)
                 controls.append(Control(name, 0.0, math.inf, 0.0))
-                step_costs.append(product(step, cost))
+                step_costs.append(product(weight, cost))
             name, cost = slack_for(constraint, final, gate)
             parameters.append(Parameter(name, 0.0, 0.0, math.inf, optimize=True))
-            final_costs.append(product(step, cost) if is_path else cost)
+            final_costs.append(product(weight, cost))
 
     softened = replace(
         problem,

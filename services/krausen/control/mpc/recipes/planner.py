@@ -1,6 +1,6 @@
 """The planner of a recipe: the first plan by the search of `solve`, and later ones by a descent from the last.
 
-A later plan may revise what only the controller acts on: controls, durations, and the parameters of laws and conditions.
+A later plan revises what only the controller acts on: controls, durations, and the parameters of laws and conditions.
 Its hard limits are exact penalties. So it keeps them where it can, and else breaks them least, with one solve.
 """
 
@@ -38,8 +38,8 @@ from krausen.problem.model import Problem, State, bounds_of
 from krausen.problem.overrides import with_parameters
 from krausen.problem.timetable import PhaseRun
 
-# To miss a limit by its size, for one period or at the end, costs this many objectives.
-_PRICE = 100.0
+# To miss a limit by its size at one point costs this many objectives.
+_PRICE = 10.0
 # In periods from now: more points of the solver, since the limits that count most are those before the next sample.
 _NEAR_POINTS = np.array([0.125, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0])
 # As shares of the first plan's duration: more points all along.
@@ -171,14 +171,13 @@ class RecipePlanner:
         lowered = self.follower.problem
         path = [*lowered.path_constraints, *(each for stage in self.automaton.stages for each in stage.constraints)]
         path += [each.constraint for each in self.automaton.timed_limits]
-        goal = scales.objective
-        penalties = {}
-        for limits, length in ((lowered.final_constraints, 1.0), (path, self.period)):
-            for limit in limits:
-                if limit.penalty is None and limit.text in sizes:
-                    # A round number lets runs share their compiled code.
-                    penalties[limit.text] = 10.0 ** round(math.log10(_PRICE * goal / sizes[limit.text] / length))
-        return penalties
+        goal = scales.objective * guess.grid.steps
+        # A round number lets runs share their compiled code.
+        return {
+            limit.text: 10.0 ** round(math.log10(_PRICE * goal / sizes[limit.text]))
+            for limit in (*lowered.final_constraints, *path)
+            if limit.penalty is None and limit.text in sizes
+        }
 
     def _unmet(self, answer: Answer) -> tuple[UnmetConstraint, ...]:
         grid = answer.result.grid
