@@ -4,6 +4,7 @@ Writes are logged ahead. A set point is recorded as `sending` before the plant i
 never confirmed is settled by reading the control back. `record.set_points` has the states.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
 
@@ -23,6 +24,7 @@ from krausen.control.record.set_points import (
     was_cut_short,
 )
 from krausen.control.record.writer import RecordWriter
+from krausen.dynamics.recipes.orders import first_orders
 
 # The share of a value by which a move must change it for the tag to be sure to show that.
 _NOTABLE_MOVE = 0.05
@@ -51,7 +53,8 @@ class Actuator:
         self._recording = recording
         self.writes = write
         self._controls = [each.name for each in controller.problem.controls]
-        self._boluses = bolus_times(controller.problem)
+        # Until when each constant can be revised.
+        self._constants = bolus_times(controller.problem) | dict.fromkeys(first_orders(controller.problem), math.inf)
         # Those of the last step, by name.
         self._points = {each.name: each for each in record.last_set_points()}
         # Replaced and never changed, so that another thread may read it.
@@ -282,5 +285,5 @@ class Actuator:
     def _tell_controller(self, time: float, values: Mapping[str, float]) -> None:
         self._time = max(self._time, time)
         # A bolus that has been given keeps its size, whatever its tag says afterwards.
-        boluses = {name: values[name] for name, given in self._boluses.items() if name in values and time <= given}
-        self._controller.apply(self._time, {name: values[name] for name in self._controls if name in values}, boluses)
+        constants = {name: values[name] for name, last in self._constants.items() if name in values and time <= last}
+        self._controller.apply(self._time, {name: values[name] for name in self._controls if name in values}, constants)

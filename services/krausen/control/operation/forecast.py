@@ -11,13 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from krausen.base.typing import Floats
-from krausen.control.move import Plan
+from krausen.control.mpc.controller import Controller
 from krausen.dynamics.rate_error import RateError
+from krausen.dynamics.recipes.automaton import PHASE_START
+from krausen.dynamics.recipes.orders import PHASE_NUMBER, order_controls, ordered, ordered_times, stamp_of
 from krausen.dynamics.sensitivity.model import SensitivityModel, SensitivityResult
 from krausen.dynamics.sensitivity.stops import integration_stops
 from krausen.problem.dependencies import all_dependencies, direct_dependencies
 from krausen.problem.expressions.expression import Constraint, Expression
-from krausen.problem.model import Problem, bounds_of
+from krausen.problem.model import bounds_of
 
 Values = dict[str, float]
 
@@ -58,11 +60,14 @@ class Forecaster:
 
     `sizes` has each name's peak in the first plan, and `spans` how far it ranges there. `totals` are the states whose
     rates read no state, such as a volume that pumps fill. The model knows those without any kinetics.
+
+    A recipe has had the orders that the controller knows of, and gets no more, since nobody may be there to give them.
     """
 
-    def __init__(self, problem: Problem, measured: Sequence[str], first: Plan) -> None:
-        self.problem = problem
-        self._first = first
+    def __init__(self, controller: Controller, measured: Sequence[str]) -> None:
+        self.problem = problem = ordered(controller.problem)
+        self._controller = controller
+        self._first = first = controller.first_plan
         self._states = [each.name for each in problem.states]
         outputs = [name for name in measured if name not in self._states]
         self._names = [*self._states, *outputs]
@@ -135,17 +140,38 @@ class Forecaster:
         problem = self.problem
         first = max(bisect_right(course, start.time, key=lambda each: each.time) - 1, 0)
         course = course[first:] or [self._planned_setting(start.time)]
+        course = self._with_phases(course)
         # A control without a tag is fixed.
         controls = [[each.values.get(control.name, control.min) for control in problem.controls] for each in course]
-        stops = integration_stops(problem, start.time, times, [each.time for each in course], controls)
+        stamps = ({stamp_of(each): each.time} for each in self._controller.events)
+        stops = integration_stops(
+            problem, start.time, times, [x.time for x in course], controls, event_times=ordered_times(problem, stamps)
+        )
         known = start.parameters | course[-1].values
         parameters = [known.get(each.name, each.value) for each in problem.parameters]
         states = [start.states[name] for name in self._states]
         return self._model.run(stops, states, parameters, by_start=by_start, tolerance=_TOLERANCE)
 
+    def _with_phases(self, course: Sequence[Setting]) -> Sequence[Setting]:
+        """The course with the phase in force at each time. One that the first plan has set stays."""
+        phases = self._controller.phases
+        if not phases:
+            return course
+        settings = []
+        for time in sorted({*(x.time for x in course), *(x.start for x in phases if x.start > course[0].time)}):
+            values = course[bisect_right(course, time, key=lambda each: each.time) - 1].values
+            begun = phases[: max(bisect_right(phases, time, key=lambda each: each.start), 1)]
+            in_force = order_controls(self._controller.problem, begun, ())
+            settings.append(Setting(time, values if PHASE_START in values else values | in_force))
+        return settings
+
     def _planned_setting(self, time: float) -> Setting:
-        step = self._first.step_at(time)
-        return Setting(time, {name: values.item(step) for name, values in self._first.controls.items()})
+        plan = self._first
+        step = plan.step_at(time)
+        values = {name: each.item(step) for name, each in (plan.controls | plan.orders).items()}
+        if PHASE_NUMBER in values:
+            values[PHASE_START] = plan.time.item(plan.orders[PHASE_NUMBER].searchsorted(values[PHASE_NUMBER]))
+        return Setting(time, values)
 
     def _peaks(self) -> Floats:
         """The largest size of each name and of each side of a limit, along the first plan."""

@@ -25,6 +25,7 @@ from krausen.control.record.alarms import Alarm, AlarmKind, Alarms
 from krausen.control.record.set_points import ranges_of
 from krausen.control.record.times import seconds_in
 from krausen.control.record.writer import RecordWriter
+from krausen.dynamics.recipes.orders import ordered
 from krausen.estimate.state.records import Measurement
 
 _FIRST_RETRY_SECONDS = 0.25
@@ -70,7 +71,7 @@ class LinkedRun:
         self._notify = notify
         self._policy = policy
         self._poll = policy.poll
-        horizon = controller.problem.horizon
+        horizon = ordered(controller.problem).horizon
         last = record.last_step()
         self.alarms = alarms
         saved = record.watch()
@@ -310,7 +311,7 @@ class LinkedRun:
             if (reading := record.reading_near(assay.name, assay.time, self.clock.step)) is not None:
                 self._watch.confirm(assay.name, reading - assay.value)
         move, limit = self.interlock.guarded(move)
-        if controller.problem.horizon.duration_range:
+        if ordered(controller.problem).horizon.duration_range:
             self._end = float(move.plan.time[-1])
         with self._recording():
             step = record.add_step(move, self._end, assays)
@@ -330,6 +331,8 @@ class LinkedRun:
         if not self._finished:
             self.steps[move.status] += 1
         self._notify(time, move)
+        for instruction in move.instructions:
+            self._notify(time, instruction)
         if limit:
             self._notify(time, f"That is cut back, since the plant may be nearer to {limit} than the estimate is.")
 

@@ -25,11 +25,13 @@ from krausen.control.simulation.verdict import (
     run_status,
     status_warnings,
 )
-from krausen.dynamics.simulation.observed import observed_run
+from krausen.dynamics.recipes.orders import order_controls, ordered
+from krausen.dynamics.simulation.observed import observed_run, timed_violations
 from krausen.dynamics.simulation.simulate import Simulation
 from krausen.dynamics.simulation.violations import Violation, describe_violation
 from krausen.optimize.result import Result, Status, Timings
 from krausen.problem.model import Problem
+from krausen.problem.timetable import PhaseRun
 
 # A gap between steps is reported from this share of a step on: a whole one, but for rounding.
 _WHOLE_STEP = 1 - 1e-9
@@ -55,7 +57,7 @@ def linked_result(controller: Controller, path: str, tolerance: float) -> tuple[
     violations = []
     verdict = _LinkedVerdict("cancelled", "", advised=False)
     if is_over:
-        run, fault = _evaluated(replace(problem, parameters=known), history)
+        run, fault = _evaluated(replace(problem, parameters=known), history, controller.phases)
         violations = notable_violations(run.violations if run else ())
         verdict = _verdict(steps, violations, tolerance, fault, _safe_sentences(history, unit))
     method, substeps = controller.scheme
@@ -88,15 +90,23 @@ def linked_result(controller: Controller, path: str, tolerance: float) -> tuple[
         ),
         algebraics=run.algebraics if run else {},
         softened=as_unmet(run.softened if run else ()),
+        outputs=run.outputs if run else {},
+        phases=controller.phases,
+        events=controller.events,
     )
     return result, verdict.advised
 
 
-def _evaluated(problem: Problem, history: PlantHistory) -> tuple[Simulation | None, str]:
+def _evaluated(problem: Problem, history: PlantHistory, phases: Sequence[PhaseRun]) -> tuple[Simulation | None, str]:
     """The objective and the constraints along the recorded states, or why they have no value."""
-    controls = np.column_stack([np.empty((len(history.time) - 1, 0)), *history.controls.values()])
+    plain = ordered(problem)
+    middles = (history.time[:-1] + history.time[1:]) / 2
+    orders = [order_controls(problem, [x for x in phases if x.start <= middle], ()) for middle in middles.tolist()]
+    given = ([each[x.name] for each in orders] for x in plain.controls[len(problem.controls) :])
+    controls = np.column_stack([np.empty((len(middles), 0)), *history.controls.values(), *given])
     try:
-        return observed_run(problem, history.time, history.states, controls), ""
+        run = observed_run(plain, history.time, history.states, controls)
+        return replace(run, violations=(*run.violations, *timed_violations(plain, run))), ""
     except KrausenError as error:
         return None, f"The objective and the limits have no value at these states: {error}"
 

@@ -31,6 +31,7 @@ from krausen.control.record.writer import RecordWriter, create_record
 from krausen.control.settings import ControlSettings, checked_settings
 from krausen.control.time_grid import longest_duration
 from krausen.data.formats.record import check_record
+from krausen.dynamics.recipes.orders import first_orders, ordered
 from krausen.problem.model import Problem
 
 # A batch without a clock is not resumed once this many times its longest duration has passed.
@@ -138,6 +139,8 @@ def _notices(problem: Problem, tags: TagFile) -> Iterator[str]:
                 f"Plans take {control.name} from {control.min:g} to {control.max:g}, but its tag is written only from "
                 f"{max(tag.min, control.min):g} to {min(tag.max, control.max):g}. Give the problem those bounds."
             )
+    if by_hand := [name for name in first_orders(problem) if name not in tags.controls]:
+        yield f"There is no tag for {listed(by_hand)}. Follow each instruction by hand: it counts as done at once."
     for control, tag in linked:
         yield fate_of(control)
         for value in sorted({end_value(control), safe_value(control)} - {None}, key=str):
@@ -250,7 +253,7 @@ def _restored(
 
 def _check_running(problem: Problem, seen: PlantSnapshot) -> None:
     """Refuse to start a run on a batch that is over."""
-    if seen.clock and seen.clock.good and seen.clock.value >= longest_duration(problem.horizon):
+    if seen.clock and seen.clock.good and seen.clock.value >= longest_duration(ordered(problem).horizon):
         at = f"{seen.clock.value:g} {problem.horizon.time_unit}"
         raise InputError(f"the plant's clock is at {at}, so its batch is over. Start a new one on the plant.")
 
@@ -258,7 +261,7 @@ def _check_running(problem: Problem, seen: PlantSnapshot) -> None:
 def _check_in_time(problem: Problem, record: RecordWriter, seen: PlantSnapshot) -> None:
     """Without a clock, nothing shows that the vessel still holds the same batch long after that should have ended."""
     elapsed = (seen.received - record.run["start"]) / (seconds_in(problem.horizon.time_unit) or math.inf)
-    if not seen.clock and elapsed > _LONG_PAST * longest_duration(problem.horizon):
+    if not seen.clock and elapsed > _LONG_PAST * longest_duration(ordered(problem).horizon):
         raise InputError(
             f"this batch began on {date_text(record.run['start'])}, and its time is long past. Nothing is written: "
             "check the plant's controls by hand. For a new batch, give another --record.",
@@ -271,6 +274,6 @@ def _start_of(problem: Problem, seen: PlantSnapshot, given: float | None) -> flo
     seconds = seconds_in(problem.horizon.time_unit) or 0.0
     if seen.clock:
         return seen.received - (seen.clock.value * seconds if seen.clock.good else 0.0)
-    if given is not None and seen.received - given >= longest_duration(problem.horizon) * seconds:
+    if given is not None and seen.received - given >= longest_duration(ordered(problem).horizon) * seconds:
         raise InputError(f"a batch that began on {date_text(given)} is over. Check --start.")
     return seen.received if given is None else given

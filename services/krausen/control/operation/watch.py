@@ -35,7 +35,7 @@ class ReadingWatch:
     def __init__(self, controller: Controller, names: Sequence[str], saved: Mapping[str, Any] | None) -> None:
         self._controller = controller
         self.names = names
-        self.forecaster = Forecaster(controller.problem, names, controller.first_plan)
+        self.forecaster = Forecaster(controller, names)
         self.situation = Situation(**saved["situation"]) if saved else self.forecaster.planned(0.0)
         self._has_begun = bool(saved)
         # Whether the controller is given the model's values in place of the readings that it disputes.

@@ -8,6 +8,7 @@ from krausen.base.errors import InputError
 from krausen.base.messages import did_you_mean, listed, quoted
 from krausen.control.plant.tags.tag_file import Tag, TagFile
 from krausen.control.time_grid import SAME_POSITION, longest_duration
+from krausen.dynamics.recipes.orders import ordered
 from krausen.problem.file.schema_types import finite
 from krausen.problem.model import Problem
 
@@ -60,7 +61,7 @@ class FaultInjector:
         self._faults = faults
         self._tags = tags.readings | tags.controls | ({_CLOCK: tags.clock} if tags.clock else {})
         self._frozen: dict[SensorFault, float] = {}
-        longest = longest_duration(horizon)
+        longest = longest_duration(ordered(problem).horizon)
         for fault in faults:
             subject = f"the {fault.kind} of {quoted(fault.name)}"
             if fault.name not in self._tags:

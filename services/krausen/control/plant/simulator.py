@@ -13,11 +13,15 @@ from krausen.control.boluses import bolus_times
 from krausen.control.move import Plan
 from krausen.control.plant.faults import FaultInjector, SensorFault
 from krausen.control.plant.tags.tag_file import Tag, TagFile
+from krausen.control.record.set_points import ranges_of
 from krausen.control.simulation.simulated_plant import PlantSettings, SimulatedPlant
 from krausen.control.time_grid import longest_duration
 from krausen.data.parsing.vocabulary import SECONDS_PER_UNIT
+from krausen.dynamics.recipes.automaton import phases_of
+from krausen.dynamics.recipes.orders import PHASE_NUMBER, first_orders, ordered
 from krausen.dynamics.simulation.controls import as_schedule, control_grid
 from krausen.dynamics.simulation.simulate import Simulation
+from krausen.problem.expressions.expression import value_of
 from krausen.problem.model import Problem
 
 
@@ -31,8 +35,8 @@ class Simulator:
     def __init__(
         self, problem: Problem, settings: PlantSettings, tags: TagFile, speed: float, faults: Sequence[SensorFault] = ()
     ) -> None:
-        horizon = problem.horizon
-        boluses = bolus_times(problem)
+        horizon = ordered(problem).horizon
+        self._boluses = bolus_times(problem)
         if not speed > 0 or (math.isinf(speed) and not tags.run_until):
             raise InputError(f"the speed cannot be {speed:g}. Give a number above 0, such as 60 for an hour a minute.")
         seconds = SECONDS_PER_UNIT.get(horizon.time_unit.lower())
@@ -44,19 +48,21 @@ class Simulator:
         self.end = longest_duration(horizon)
         # How often it should be brought up to date, in seconds.
         self.tick = min(max(horizon.duration / horizon.steps / self._rate, 0.05), 0.5)
-        grid, guesses, _ = control_grid(problem, as_schedule(problem, None, None), keep_steps=False)
+        grid, guesses, _ = control_grid(ordered(problem), as_schedule(ordered(problem), None, None), keep_steps=False)
         self._in_force = {
             each.name: float(guess) if each.previous is None else each.previous
-            for each, guess in zip(problem.controls, guesses[0], strict=True)
+            for each, guess in zip(problem.controls, guesses[0], strict=False)
         }
+        self._in_force |= {name: value_of(law, {}) for name, law in phases_of(problem)[0].laws if not law.names}
         constants = {each.name: each.value for each in problem.parameters if each.optimize}
         controls = {name: np.full(len(grid) - 1, value) for name, value in self._in_force.items()}
         self._plant = SimulatedPlant(
             problem, settings, Plan(grid, states={}, costates={}, controls=controls, constants=constants)
         )
-        self._in_force |= {name: constants[name] for name in boluses}
-        self._bounds = {each.name: (each.min, each.max) for each in problem.controls}
-        self._bounds |= {each.name: (each.min, each.max) for each in problem.parameters if each.name in boluses}
+        self._in_force |= {name: constants[name] for name in self._boluses} | first_orders(problem)
+        self._bounds = {name: (low, high) for name, (low, high, _) in ranges_of(problem, self._in_force).items()}
+        if problem.phases:
+            self._bounds[PHASE_NUMBER] = 1.0, len(problem.phases)
         for tag in tags.controls.values():
             if tag.name not in self._in_force:
                 raise tags.error(tag, "a constant is settled when the simulator starts. Give it with --set.")
@@ -114,5 +120,5 @@ class Simulator:
         if not self.time > 0:
             return None
         run = self._plant.finish()
-        boluses = {name: value for name, value in self._in_force.items() if name not in run.controls}
+        boluses = {name: self._in_force[name] for name in self._boluses}
         return replace(run, parameters=run.parameters | boluses)

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from enum import StrEnum
 from typing import NamedTuple
 
+from krausen.dynamics.recipes.orders import first_orders
 from krausen.problem.model import Problem
 
 
@@ -42,7 +43,7 @@ class SetPoint(NamedTuple):
 
 
 class ControlRange(NamedTuple):
-    """The bounds and the largest move of a control or a bolus."""
+    """The bounds and the largest move of a control, a bolus or an order."""
 
     low: float
     high: float
@@ -58,6 +59,7 @@ class ControlRange(NamedTuple):
 def ranges_of(problem: Problem, names: Collection[str]) -> dict[str, ControlRange]:
     ranges = {each.name: ControlRange(each.min, each.max, each.max_move) for each in problem.controls}
     ranges |= {each.name: ControlRange(each.min, each.max) for each in problem.parameters}
+    ranges |= {name: ControlRange(first, math.inf) for name, first in first_orders(problem).items()}
     return {name: ranges[name] for name in names}
 
 

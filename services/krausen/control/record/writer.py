@@ -22,6 +22,7 @@ from krausen.control.record.files import storable
 from krausen.control.record.set_points import ControlSource, SetPoint, SetPointState
 from krausen.control.time_grid import longest_duration
 from krausen.data.formats.record import APPLICATION_ID, SCHEMA_VERSION, check_record, connect, explaining_errors
+from krausen.dynamics.recipes.orders import first_orders, ordered
 from krausen.estimate.state.records import Measurement
 
 # All plans together would grow with the square of the steps. A grid of up to this many steps keeps them all.
@@ -56,7 +57,7 @@ def create_record(
         "plant": storable(plant),
         "simulated": simulated,
         "time_unit": horizon.time_unit,
-        "longest": longest_duration(horizon),
+        "longest": longest_duration(ordered(problem).horizon),
         "start": start,
         "krausen": version("krausen"),
     }
@@ -89,6 +90,7 @@ def _variables(controller: Controller) -> list[tuple[str, str, str | None, bool]
         *((each.name, "expression", None) for each in problem.definitions),
         *((each.name, "control", each.unit) for each in problem.controls),
         *((each.name, "constant" if each.optimize else "parameter", each.unit) for each in problem.parameters),
+        *((name, "constant", None) for name in first_orders(problem)),
     ]
     return [(name, role, unit, name in measured) for name, role, unit in named]
 
@@ -152,6 +154,8 @@ class RecordWriter:
         sentences += [f"{each.measurement.name} is rejected: {each.reason}." for each in estimate.rejected]
         times = {"time": move.time, "wall": clock.time(), "until": move.until, "batch_end": batch_end}
         step = self._insert("steps", **times, status=move.status, message=" ".join(sentences), latency_s=move.latency_s)
+        for instruction in move.instructions:
+            self.add_event(move.time, instruction)
         for name, value in (estimate.states | estimate.parameters).items():
             self._insert("estimates", step=step, name=name, value=value, std_error=estimate.std_errors.get(name))
         if move.status in ("optimal", "softened"):

@@ -38,7 +38,7 @@ def count_of(event: Event) -> str:
     return f"{event.name}-count"
 
 
-def stamp_of(event: Event) -> str:
+def stamp_of(event: Event | EventRun) -> str:
     """The control that says when an event was last called for."""
     return f"the order of {event.name}"
 
