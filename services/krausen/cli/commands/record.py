@@ -27,13 +27,13 @@ def application() -> typer.Typer:
 def show(record: Record, as_json: AsJson = False) -> int:
     """Say how far a run is, what is in force, and which alarms stand."""
     from krausen.control.record.contents import overview
-    from krausen.report.record.summary import assay_facts, record_facts
+    from krausen.report.record.summary import assay_facts, event_facts, record_facts
 
     seen = overview(os.path.expanduser(record))
     if as_json:
         print_json(seen)
     else:
-        rows = [*record_facts(seen), *assay_facts(seen)]
+        rows = [*record_facts(seen), *event_facts(seen), *assay_facts(seen)]
         print_summary(f"{seen['name']}: {seen['status']}", rows, good=seen["status"] != "stopped")
     return exit_status.DONE
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from krausen.base.backoff import Backoff
 from krausen.base.errors import InputError
-from krausen.control.move import Move
+from krausen.control.move import Move, Plan
 from krausen.control.mpc.controller import Controller
 from krausen.control.operation.actuator import Actuator
 from krausen.control.operation.batch_clock import BatchClock, ClockReading
@@ -25,7 +25,8 @@ from krausen.control.record.alarms import Alarm, AlarmKind, Alarms
 from krausen.control.record.set_points import ranges_of
 from krausen.control.record.times import seconds_in
 from krausen.control.record.writer import RecordWriter
-from krausen.dynamics.recipes.orders import ordered
+from krausen.control.time_grid import longest_duration
+from krausen.dynamics.recipes.orders import is_run_as_recipe, ordered
 from krausen.estimate.state.records import Measurement
 
 _FIRST_RETRY_SECONDS = 0.25
@@ -91,7 +92,7 @@ class LinkedRun:
         self._was_blind = False
         # In the batch's time: when the next step is due, and when the batch ends.
         self._due: float = last["until"] if last else 0.0
-        self._end: float = last["batch_end"] if last else float(controller.first_plan.time[-1])
+        self._end: float = last["batch_end"] if last else self._end_by(controller.first_plan)
         self._finished = bool(last and last["status"] == "finished")
         self._connected = True
         self._just_stepped = False
@@ -164,6 +165,11 @@ class LinkedRun:
             self._guard_until(self._due)
         self._let_run(self._due)
         return 0.0 if just_stepped else clock.seconds_until(self._due, self._poll)
+
+    def _end_by(self, plan: Plan) -> float:
+        """A recipe is not over when a plan expected it to be, but when a step finds so, or at the latest it may."""
+        problem = self.controller.problem
+        return longest_duration(ordered(problem).horizon) if is_run_as_recipe(problem) else float(plan.time[-1])
 
     def _let_run(self, time: float) -> None:
         self.clock.let_run(time)
@@ -241,7 +247,8 @@ class LinkedRun:
         real = seconds_in(horizon.time_unit) or math.inf
         paces = self._record.paces() if self.seen and self.seen.clock else []
         seconds = min(real, statistics.median(paces)) if paces else real
-        return seconds * self._end / horizon.steps if math.isfinite(seconds) else self._poll
+        duration = self.controller.first_plan.time.item(-1) if self.controller.phases else self._end
+        return seconds * duration / horizon.steps if math.isfinite(seconds) else self._poll
 
     def _observe(self, seen: PlantSnapshot, clock_fault: str | None, *, over: bool) -> PlantSnapshot:
         """Judge a reading, and record it with its alarms. Returns it with what is not believed as `rejected`."""
@@ -311,8 +318,8 @@ class LinkedRun:
             if (reading := record.reading_near(assay.name, assay.time, self.clock.step)) is not None:
                 self._watch.confirm(assay.name, reading - assay.value)
         move, limit = self.interlock.guarded(move)
-        if ordered(controller.problem).horizon.duration_range:
-            self._end = float(move.plan.time[-1])
+        if controller.problem.horizon.duration_range:
+            self._end = self._end_by(move.plan)
         with self._recording():
             step = record.add_step(move, self._end, assays)
             self.actuator.propose(step, move.time, move.controls | move.constants, urgent=bool(limit))

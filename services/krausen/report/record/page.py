@@ -54,7 +54,7 @@ def record_page(extract: RecordExtract) -> str:
             _table("Assays", tables["assays"], ("time", "assay", "name", "value", "state", "note")),
             _table("Steps of note", notable, ("time", "status", "message")),
             _table("Set points that were not written", unwritten, ("time", "name", "advised", "state")),
-            _table("Starts and stops", tables["events"], ("time", "wall", "message")),
+            _table("Starts, stops and instructions", tables["events"], ("time", "wall", "message")),
             html.folded("Problem", html.element("pre", extract.problem)),
         ],
     )

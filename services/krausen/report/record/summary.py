@@ -46,3 +46,9 @@ def assay_facts(overview: Row) -> list[tuple[str, str]]:
     if len(facts) <= _MOST_LINES:
         return facts
     return [("Assays", f"the last {_MOST_LINES} of {len(facts):,}. --json has them all."), *facts[-_MOST_LINES:]]
+
+
+def event_facts(overview: Row) -> list[tuple[str, str]]:
+    """The last starts, stops and instructions of a recipe."""
+    events = overview["events"][-_MOST_LINES:]
+    return [(f"At {each['time']:.6g} {overview['time_unit']}", each["message"]) for each in events]

@@ -24,6 +24,7 @@ _HOMES = (
     "krausen.dynamics.transcription.schemes",
     "krausen.estimate.fitting.starts",
     "krausen.jobs.",
+    "krausen.problem.timetable",
     "krausen.rpc.solver.",
 )
 _NUMBERS = {"f": np.dtype("<f8"), "i": np.dtype("<i8"), "b": np.dtype("?")}
