@@ -1,4 +1,4 @@
-"""Every example of docs/modelling.md, against the answer that the page works out."""
+"""Every example of docs/modelling.md and docs/recipes.md, against the answer that the page works out."""
 
 import math
 
@@ -7,7 +7,7 @@ import pytest
 
 import krausen
 
-EXAMPLES = {text.split()[1]: text for text in manual.blocks("modelling.md", "yaml")}
+EXAMPLES = {text.split()[1]: text for page in ("modelling.md", "recipes.md") for text in manual.blocks(page, "yaml")}
 OBJECTIVES = {
     "kinetics": 2,
     "amounts": 8,
@@ -18,6 +18,9 @@ OBJECTIVES = {
     "events": 20,
     "constants": 50 * (1 - 1 / math.e) ** 2,
     "scenarios": 4.5,
+    "phases": 4 * math.exp(0.75),
+    "switch": math.exp(2.2) / 0.8,
+    "top-ups": 1.28125,
 }
 
 

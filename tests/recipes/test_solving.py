@@ -104,9 +104,10 @@ def test_an_optimised_switching_time_is_exact():
     assert result.sensitivities["a"] == pytest.approx(2.75 * result.objective, rel=1e-4)
 
 
-def test_an_algorithm_refuses_by_name_what_it_cannot_take():
-    with pytest.raises(krausen.InputError, match="shooting cannot handle switches by if or floor"):
-        krausen.solve(krausen.loads(SWITCH), algorithm="shooting")
+@pytest.mark.parametrize("name", ["shooting", "lagrangian"])
+def test_an_algorithm_refuses_by_name_what_it_cannot_take(name):
+    with pytest.raises(krausen.InputError, match=f"{name} cannot handle switches by if or floor"):
+        krausen.solve(krausen.loads(SWITCH), algorithm=name)
 
 
 # The least effort keeps u constant between the limit at t = 1 and the ends. The event comes at x = 3, on the way.

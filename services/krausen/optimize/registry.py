@@ -57,13 +57,15 @@ _SHOOTING_FEATURES = (
     Feature.OPTIMISED_PARAMETERS,
     Feature.SCENARIOS,
 )
+# In a recipe the time is a state, which a slice that optimises on its own can move anywhere.
+_LAGRANGIAN_FEATURES = set(Feature) - {Feature.PHASES, Feature.MOVING_EVENTS, Feature.SWITCHES, Feature.TIMED_LIMITS}
 
 ALGORITHMS = {
     algorithm.name: algorithm
     for algorithm in (
         Algorithm("newton", sliced=True, fallback="ipopt"),
         Algorithm("ipopt", cost=100),
-        Algorithm("lagrangian", sliced=True, slices=4, starts=1, cost=30),
+        Algorithm("lagrangian", _LAGRANGIAN_FEATURES, sliced=True, slices=4, starts=1, cost=30),
         Algorithm("shooting", _SHOOTING_FEATURES, starts=1, cost=100),
         Algorithm("objective-coordination", _COORDINATION_FEATURES, subsystems=True, starts=1, cost=300),
         Algorithm("prediction-coordination", _COORDINATION_FEATURES, subsystems=True, starts=1, cost=300),

@@ -143,6 +143,8 @@ class SimulatedPlant:
         edges = plan.time[np.searchsorted(numbers, np.arange(len(phases_of(problem)) + 1) + 0.5)].tolist()
         phases = tuple(map(PhaseRun, (each.name for each in phases_of(problem)), edges, edges[1:]))
         rows = self._control_rows(plan)[:, : len(problem.controls)]
+        # Like the closed loop, it is shown on fine steps throughout.
+        problem = replace(problem, phases=tuple(replace(each, steps=None) for each in problem.phases))
         return run_recipe(problem, RecipePlan(plan.time[:-1], rows, phases))
 
     def _phases(self) -> tuple[PhaseRun, ...]:

@@ -176,7 +176,8 @@ def trial_to_dict(trial: Trial) -> dict[str, Any]:
         "settings": trial.settings,
         "plant": trial.plant,
         "first_plan": trial.first_plan,
-        "open_loop": open_loop and {key: getattr(open_loop, key) for key in ("objective", "max_violation", "states")},
+        "open_loop": open_loop
+        and {key: getattr(open_loop, key) for key in ("objective", "max_violation", "time", "states")},
         "estimates": estimates,
         "moves": {key: [getattr(move, key) for move in trial.steps] for key in keys},
         "measurements": trial.readings,

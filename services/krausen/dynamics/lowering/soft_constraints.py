@@ -49,7 +49,7 @@ def with_slacks(core: CoreProblem, step: Expression) -> CoreProblem:
             if constraint.penalty is None:
                 continue
             gate = constraint.gate if isinstance(constraint, CoreConstraint) else None
-            # Were a gated limit to pay by the step's length, the barrier on its slacks would shrink the steps to nothing.
+            # If a gated limit paid by the length, the barrier on its slacks would shrink free steps to nothing.
             weight = step if is_path and gate is None else term(1)
             if is_path:
                 name, cost = slack_for(constraint, path, gate or ON_GRID)

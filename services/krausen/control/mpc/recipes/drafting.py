@@ -81,7 +81,7 @@ class Drafter:
         now, due = plan.time[:2].tolist()
         causes = (mark.cause for mark in course.marks[1:] if mark.time == due and mark.cause is not None)
         if any(self._automaton.guards[cause].timer is None for cause in causes):
-            return max(due + _OVERSHOOT * self._period, now + SHORTEST_WAIT * self._period)
+            due = max(due + _OVERSHOOT * self._period, now + SHORTEST_WAIT * self._period)
         return float(due)
 
     def events(self, setting: RunSetting, mark: Mark) -> list[EventRun]:
