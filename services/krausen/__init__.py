@@ -10,19 +10,32 @@ if TYPE_CHECKING:
     from krausen.control.settings import ControlSettings
     from krausen.data.options import Reading
     from krausen.data.read import read_run
-    from krausen.data.run import Run
+    from krausen.data.run import Censored, Column, Run
     from krausen.dynamics.simulation.simulate import Simulation, simulate
+    from krausen.dynamics.simulation.violations import Violation
     from krausen.dynamics.steady.result import SteadyState
     from krausen.dynamics.steady.search import steady_state
     from krausen.estimate.fitting.fit import fit
     from krausen.estimate.fitting.fitted_file import fitted_problem
-    from krausen.estimate.fitting.result import Fit
+    from krausen.estimate.fitting.result import Comparison, Fit, FitStart, FittedRun, Goodness, ParameterEstimate, Sigma
+    from krausen.estimate.fitting.spec import Recorded
     from krausen.estimate.state import Estimator, make_estimator, restore_estimator
-    from krausen.estimate.state.records import Measurement
-    from krausen.optimize.result import Iteration, Result
+    from krausen.estimate.state.records import Estimate, Measurement
+    from krausen.optimize.result import (
+        BindingLimit,
+        Iteration,
+        Replay,
+        Result,
+        ScenarioRun,
+        Start,
+        Timings,
+        UnmetConstraint,
+    )
     from krausen.optimize.solve import solve
     from krausen.problem.model import Problem
     from krausen.problem.reader import load, loads
+    from krausen.problem.timetable import EventRun, PhaseRun
+    from krausen.report.views import load_result
     from krausen.rpc.errors import (
         AuthenticationError,
         JobCancelledError,
@@ -39,16 +52,27 @@ if TYPE_CHECKING:
     from krausen.sdk.client import AsyncClient, Client
     from krausen.sdk.session import AsyncSession, Session
 
+    __version__: str
+
 __all__ = [
     "AsyncClient",
     "AsyncSession",
     "AuthenticationError",
+    "BindingLimit",
+    "Censored",
     "Client",
+    "Column",
+    "Comparison",
     "ControlSettings",
     "Controller",
     "Demand",
+    "Estimate",
     "Estimator",
+    "EventRun",
     "Fit",
+    "FitStart",
+    "FittedRun",
+    "Goodness",
     "InputError",
     "Iteration",
     "Job",
@@ -60,22 +84,33 @@ __all__ = [
     "KrausenError",
     "Measurement",
     "Move",
+    "ParameterEstimate",
+    "PhaseRun",
     "Plan",
     "Problem",
     "QueueFullError",
     "Reading",
+    "Recorded",
+    "Replay",
     "Result",
     "Run",
+    "ScenarioRun",
     "ServiceError",
     "Session",
     "SessionEndedError",
     "SessionInfo",
+    "Sigma",
     "Simulation",
+    "Start",
     "SteadyState",
+    "Timings",
+    "UnmetConstraint",
     "UnreachableError",
+    "Violation",
     "fit",
     "fitted_problem",
     "load",
+    "load_result",
     "loads",
     "make_estimator",
     "read_run",
@@ -90,12 +125,21 @@ _HOMES = {
     "AsyncClient": "sdk.client",
     "AsyncSession": "sdk.session",
     "AuthenticationError": "rpc.errors",
+    "BindingLimit": "optimize.result",
+    "Censored": "data.run",
     "Client": "sdk.client",
+    "Column": "data.run",
+    "Comparison": "estimate.fitting.result",
     "ControlSettings": "control.settings",
     "Controller": "control.mpc.controller",
     "Demand": "rpc.messages.jobs",
+    "Estimate": "estimate.state.records",
     "Estimator": "estimate.state",
+    "EventRun": "problem.timetable",
     "Fit": "estimate.fitting.result",
+    "FitStart": "estimate.fitting.result",
+    "FittedRun": "estimate.fitting.result",
+    "Goodness": "estimate.fitting.result",
     "InputError": "base.errors",
     "Iteration": "optimize.result",
     "Job": "rpc.messages.jobs",
@@ -107,22 +151,33 @@ _HOMES = {
     "KrausenError": "base.errors",
     "Measurement": "estimate.state.records",
     "Move": "control.move",
+    "ParameterEstimate": "estimate.fitting.result",
+    "PhaseRun": "problem.timetable",
     "Plan": "control.move",
     "Problem": "problem.model",
     "QueueFullError": "rpc.errors",
     "Reading": "data.options",
+    "Recorded": "estimate.fitting.spec",
+    "Replay": "optimize.result",
     "Result": "optimize.result",
     "Run": "data.run",
+    "ScenarioRun": "optimize.result",
     "ServiceError": "rpc.errors",
     "Session": "sdk.session",
     "SessionEndedError": "rpc.errors",
     "SessionInfo": "rpc.messages.sessions",
+    "Sigma": "estimate.fitting.result",
     "Simulation": "dynamics.simulation.simulate",
+    "Start": "optimize.result",
     "SteadyState": "dynamics.steady.result",
+    "Timings": "optimize.result",
+    "UnmetConstraint": "optimize.result",
     "UnreachableError": "rpc.errors",
+    "Violation": "dynamics.simulation.violations",
     "fit": "estimate.fitting.fit",
     "fitted_problem": "estimate.fitting.fitted_file",
     "load": "problem.reader",
+    "load_result": "report.views",
     "loads": "problem.reader",
     "make_estimator": "estimate.state",
     "read_run": "data.read",
@@ -135,6 +190,8 @@ _HOMES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("krausen")
         if name not in _HOMES:
             raise AttributeError(f"module 'krausen' has no attribute {name!r}")
         globals()[name] = getattr(import_module(f"krausen.{_HOMES[name]}"), name)

@@ -1,15 +1,15 @@
 import json
 
 import pytest
-from result_reader import result_from_dict
 
 from krausen.cli.main import run
+from krausen.report.result.view import RESULT_VIEW
 
 
 def test_json_is_a_result_of_what_the_plant_did_and_the_report_sets_it_beside_the_plan(krausen, tank, tmp_path):
     process = krausen("control", tank(), "--plant-set", "price=2", "--upset", "2:V=V - 0.5", "--out", "out", "--json")
     answer = json.loads(process.stdout)
-    assert (process.returncode, result_from_dict(answer).status) == (0, "optimal")
+    assert (process.returncode, RESULT_VIEW.from_dict(answer).status) == (0, "optimal")
     assert answer["controls"]["F"] == pytest.approx([0.5] * 4 + [0.75] * 4, abs=1e-6)
     assert answer["objective"] == pytest.approx(2 * (2 * 0.25 + 2 * 0.5625), rel=1e-6)
     assert answer["open_loop"]["max_violation"] == pytest.approx(0.5, abs=1e-6)

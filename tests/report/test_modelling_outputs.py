@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from google.protobuf.json_format import ParseDict
-from result_reader import result_from_dict
 
 from krausen.base.errors import InputError
 from krausen.dynamics.simulation.simulate import simulate
@@ -15,6 +14,7 @@ from krausen.optimize.result import BindingLimit, ScenarioRun, UnmetConstraint, 
 from krausen.problem.reader import loads
 from krausen.report.result.outputs import write_outputs
 from krausen.report.result.page import result_page
+from krausen.report.result.view import RESULT_VIEW
 from krausen.rpc.messages.problem import problem_from_message
 from krausen.rpc.messages.result import result_from_message, result_to_message
 from krausen.rpc.messages.solve import request_from_message, request_to_message
@@ -59,14 +59,14 @@ def test_the_new_fields_come_back_from_json_and_from_a_message(rich):
     assert (data["algebraics"], data["sensitivities"]) == ({"H": [0, 1, 2, 3]}, {"k": -3.5})
     assert (data["binding"][0]["price"], data["softened"][0]["miss"]) == (0.625, 0.5)
     assert data["scenarios"][1] == {"name": "fast", "objective": None, "states": data["states"]}
-    assert result_to_dict(result_from_dict(data)) == data
+    assert result_to_dict(RESULT_VIEW.from_dict(data)) == data
     assert result_to_dict(result_from_message(result_to_message(rich))) == data
 
 
 def test_a_result_without_the_new_keys_is_still_read(result):
     data = result_to_dict(result)
     del data["algebraics"], data["softened"], data["scenarios"], data["sensitivities"], data["binding"][0]["price"]
-    back = result_from_dict(data)
+    back = RESULT_VIEW.from_dict(data)
     assert (back.scenarios, back.binding[0].price) == ((), None)
 
 

@@ -3,9 +3,9 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from result_reader import result_from_dict
 
 from krausen.optimize.result import result_to_dict
+from krausen.report.result.view import RESULT_VIEW
 
 
 def test_the_promised_keys_hold_strict_json(result):
@@ -19,7 +19,7 @@ def test_the_promised_keys_hold_strict_json(result):
 
 
 def test_a_result_comes_back_from_json(result):
-    back = result_from_dict({**json.loads(json.dumps(result_to_dict(result))), "added_later": 1})
+    back = RESULT_VIEW.from_dict({**json.loads(json.dumps(result_to_dict(result))), "added_later": 1})
     for field in ("name", "objective", "binding", "unmet", "starts", "replay", "timings", "warnings", "parameters"):
         assert getattr(back, field) == getattr(result, field)
     np.testing.assert_array_equal(back.controls["time"], result.controls["time"])

@@ -62,7 +62,8 @@ def align_series(name: str, tables: Sequence[Series], reading: Reading, notes: l
         ordered = array("l", map(rows.__getitem__, own_order)) if own_order else rows
         time = hours if len(rows) == len(hours) else array("d", map(hours.__getitem__, ordered))
         for parts in zip(*(tables[index].columns for index in members), strict=True):
-            columns.append(_column(parts, origin, rows, own_order, ordered, time))
+            column = _column(parts, origin, rows, own_order, ordered, time)
+            columns.append(replace(column, unitless_time=all(tables[k].times.unitless for k in members)))
     return Run(name, start, hours, _with_unique_names(columns, notes), tuple(dict.fromkeys(notes)))
 
 

@@ -2,25 +2,29 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import combinations
 from pathlib import Path
+from typing import Any
 
 from krausen.base.errors import InputError
 from krausen.base.messages import did_you_mean, listed, quoted
 from krausen.base.text import read_bytes
 from krausen.data.alignment import align_series
 from krausen.data.formats.detect import open_sheets
+from krausen.data.formats.frame import Table, frame_sheet, is_frame
 from krausen.data.options import Reading
 from krausen.data.parsing.vocabulary import Heading, fold_name, names_time, plain_unit, read_heading
 from krausen.data.run import Column, Run
 from krausen.data.series import Series, read_series
-from krausen.data.sheet import EmptySheetError, NoTableError, ReadingOptionError, quote_cell
+from krausen.data.sheet import EmptySheetError, NoTableError, ReadingOptionError, Sheet, quote_cell
 from krausen.data.tables.table import read_table
 from krausen.data.time.columns import is_named
 
 _PLAIN = Reading()
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".sqlite")
 
 
 @dataclass
@@ -31,21 +35,29 @@ class _MatchedOptions:
     time_columns: set[str] = field(default_factory=set)
 
 
-def read_run(paths: Sequence[str | Path] | str | Path, reading: Reading = _PLAIN) -> Run:
-    """Read one file, or several files of one run, which are aligned by their clocks."""
-    origins = [os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
-    if not origins:
+def read_run(paths: Table | Sequence[Table], reading: Reading = _PLAIN) -> Run:
+    """Read a file, a folder or a pandas DataFrame or Series. Several are one run, and are aligned by their clocks."""
+    is_several = isinstance(paths, Iterable) and not (isinstance(paths, str | Mapping) or is_frame(paths))
+    sources: list[Any] = list(paths) if is_several else [paths]  # type: ignore[arg-type]
+    if not sources:
         raise InputError("there are no files to read. Give one or more.")
     notes: list[str] = []
     matched = _MatchedOptions()
     tables = []
     files = set()
-    for origin in origins:
-        tables += _read_file(origin, reading, notes, matched)
-        real = os.path.realpath(origin)
-        if real in files:
-            raise InputError("this file is given twice, which would count each value twice.", origin=origin)
-        files.add(real)
+    for place, source in enumerate(sources, 1):
+        if is_frame(source):
+            sheet, own = frame_sheet(source, f"<table {place}>" if len(sources) > 1 else "<table>", reading)
+            tables += _read_sheets([sheet], sheet.origin, own, notes, matched)
+            continue
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(f"a {type(source).__name__} cannot be read. Give a path, a DataFrame or a Series.")
+        for origin in files_in(os.fspath(source)):
+            tables += _read_file(origin, reading, notes, matched)
+            real = os.path.realpath(origin)
+            if real in files:
+                raise InputError("this file is given twice, which would count each value twice.", origin=origin)
+            files.add(real)
     for option, names, found in (
         ("--time-column", reading.time_column, matched.time_columns),
         ("--sheet", reading.sheet, matched.sheets),
@@ -53,7 +65,26 @@ def read_run(paths: Sequence[str | Path] | str | Path, reading: Reading = _PLAIN
         for name in names:
             if fold_name(name) not in found:
                 notes.append(f"No file has what {option} {quote_cell(name)} names, so that option has no effect.")
-    return align_series(Path(origins[0]).stem, tables, reading, notes)
+    return align_series(_name_of(sources[0]), tables, reading, notes)
+
+
+def files_in(path: str) -> list[str]:
+    """The tables in a folder, or else the path itself."""
+    if not os.path.isdir(path):
+        return [path]
+    try:
+        names = [name for name in sorted(os.listdir(path)) if not name.startswith((".", "~$"))]
+    except OSError as error:
+        raise InputError(f"cannot list this folder ({error.strerror}).", origin=path) from None
+    if tables := [os.path.join(path, name) for name in names if name.lower().endswith(_TABLES)]:
+        return tables
+    raise InputError(f"this folder has no file that ends in {listed(_TABLES)}.", origin=path)
+
+
+def _name_of(source: Any) -> str:
+    if is_frame(source):
+        return "table"
+    return Path(source).resolve().name if os.path.isdir(source) else Path(source).stem
 
 
 def find_column(run: Run, name: str) -> Column:
@@ -79,22 +110,28 @@ def find_column(run: Run, name: str) -> Column:
 
 def _read_file(origin: str, reading: Reading, notes: list[str], matched: _MatchedOptions) -> list[Series]:
     """The series in one file. What the options name in it is added to `matched`."""
-
-    def known(heading: Heading) -> bool:
-        return names_time(heading) or is_named(heading, reading)
-
     data = read_bytes(origin)
     if data.startswith(b"SQLite format 3\0"):
         from krausen.data.formats.record import record_series
 
         return [record_series(origin, notes)]
-    sheets = open_sheets(data, origin, reading, known, notes)
+    sheets = open_sheets(data, origin, reading, partial(_heads_time, reading), notes)
+    return _read_sheets(sheets, origin, reading, notes, matched)
+
+
+def _heads_time(reading: Reading, heading: Heading) -> bool:
+    return names_time(heading) or is_named(heading, reading)
+
+
+def _read_sheets(
+    sheets: Sequence[Sheet], origin: str, reading: Reading, notes: list[str], matched: _MatchedOptions
+) -> list[Series]:
     found: dict[str, list[Series]] = {}
     failures = []
     for sheet in sheets:
         own: list[str] = []
         try:
-            table = read_table(sheet, reading, known)
+            table = read_table(sheet, reading, partial(_heads_time, reading))
             found[sheet.title] = read_series(table, reading, own)
         except (NoTableError, EmptySheetError) as error:
             # Formulas without values are the likeliest reason why a sheet seems empty.

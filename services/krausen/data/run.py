@@ -1,12 +1,16 @@
 """A measured run as plain data, and its description in words and as JSON. `read` makes one."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
 from krausen.base.messages import counted
-from krausen.data.parsing.vocabulary import Heading
+from krausen.base.presentable import Presentable
+from krausen.data.parsing.vocabulary import SECONDS_PER_UNIT, Heading
+
+# The note on a column of times that has no unit.
+ASSUMED_HOURS = "has no unit, and is taken as hours. If it is not, give --time-unit."
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Column:
     """One measured quantity: the values that are present, in time order, with replicates kept.
 
     `rows` are their places in the run's `time`. `unread` are the lines whose cell holds something that is no number, or
-    a number that has no time.
+    a number that has no time. With `unitless_time`, its table gave no unit of time, and hours were assumed.
     """
 
     name: str
@@ -35,13 +39,14 @@ class Column:
     rows: Sequence[int]
     censored: tuple[Censored, ...] = ()
     unread: tuple[int, ...] = ()
+    unitless_time: bool = False
 
     def __repr__(self) -> str:
         return f"<Column {self.name!r} in {self.unit!r}: {len(self.values)} values from {self.origin!r}>"
 
 
 @dataclass(frozen=True, repr=False)
-class Run:
+class Run(Presentable):
     """The measurements of one batch. `time` has an entry for every row of every file, in hours since `start`."""
 
     name: str
@@ -63,7 +68,7 @@ def run_to_dict(run: Run) -> dict[str, Any]:
         "start": run.start.isoformat() if run.start else None,
         "offset": offset,
         "time": [time - offset for time in run.time],
-        "columns": {column.name: _by_row(run, column) for column in run.columns},
+        "columns": {column.name: by_row(run, column) for column in run.columns},
         "units": {column.name: column.unit for column in run.columns},
         "origins": {column.name: column.origin for column in run.columns},
         "censored": {
@@ -71,8 +76,60 @@ def run_to_dict(run: Run) -> dict[str, Any]:
             for column in run.columns
             if column.censored
         },
+        "unitless_time": [column.name for column in run.columns if column.unitless_time],
         "notes": list(run.notes),
     }
+
+
+def run_from_dict(data: Mapping[str, Any]) -> Run:
+    """The reverse of `run_to_dict`."""
+    offset = float(data["offset"])
+    time = [offset + each for each in data["time"]]
+    columns = []
+    for name, cells in dict(data["columns"]).items():
+        rows = [row for row, cell in enumerate(cells) if cell is not None]
+        times = [time[row] for row in rows]
+        limits = dict(data["censored"]).get(name, ())
+        censored = (Censored(offset + each["time"], each["below"], each["limit"]) for each in limits)
+        columns.append(
+            Column(
+                name=name,
+                unit=data["units"][name],
+                origin=data["origins"][name],
+                time=times,
+                values=[float(cells[row]) for row in rows],
+                rows=rows,
+                censored=tuple(replace(c, index=times.index(c.time)) if c.time in times else c for c in censored),
+                unitless_time=name in data.get("unitless_time", ()),
+            )
+        )
+    start = datetime.fromisoformat(data["start"]) if data["start"] else None
+    return Run(data["name"], start, time, tuple(columns), tuple(data["notes"]))
+
+
+def with_time_unit(run: Run, unit: str) -> Run:
+    """The run as if it had been read with this unit for the times that have none."""
+    factor = SECONDS_PER_UNIT[unit] / 3600
+    if factor == 1 or not any(column.unitless_time for column in run.columns):
+        return run
+    stated = {row for column in run.columns if not column.unitless_time for row in column.rows}
+    time = [each if row in stated else each * factor for row, each in enumerate(run.time)]
+    order = sorted(range(len(time)), key=time.__getitem__)
+    places = dict(zip(order, range(len(order)), strict=True))
+    columns = []
+    for column in run.columns:
+        own = factor if column.unitless_time else 1.0
+        columns.append(
+            replace(
+                column,
+                time=[each * own for each in column.time],
+                rows=[places[row] for row in column.rows],
+                censored=tuple(replace(cell, time=cell.time * own) for cell in column.censored),
+                unitless_time=False,
+            )
+        )
+    notes = tuple(note.replace(ASSUMED_HOURS, f"has no unit, and is taken to be in {unit}.") for note in run.notes)
+    return replace(run, time=sorted(time), columns=tuple(columns), notes=notes)
 
 
 def run_facts(run: Run) -> list[tuple[str, str]]:
@@ -103,7 +160,8 @@ def values_text(column: Column) -> str:
     return f"{counted(len(column.values), 'value')}, {extent}"
 
 
-def _by_row(run: Run, column: Column) -> list[float | None]:
+def by_row(run: Run, column: Column) -> list[float | None]:
+    """A value for each of the run's rows, and None where the column has none."""
     values: list[float | None] = [None] * len(run.time)
     for row, value in zip(column.rows, column.values, strict=True):
         values[row] = value

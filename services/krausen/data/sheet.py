@@ -91,6 +91,12 @@ class ColumnCells:
         return cells
 
 
+def duration_cell(seconds: float) -> str:
+    """A stored duration as text that cannot be taken for a time of day."""
+    minutes, microseconds = divmod(round(abs(seconds) * 1e6), 60_000_000)
+    return f"{'-' if seconds < 0 else ''}0d {minutes // 60}:{minutes % 60:02}:{microseconds / 1e6:09.6f}"
+
+
 def quote_cell(cell: str) -> str:
     """A user's cell or name, for a message."""
     return f"`{quoted(cell.replace(STORED_NUMBER, ''), 60)[1:-1]}`"

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from krausen.base.presentable import Presentable
 from krausen.base.serialization import plain
 from krausen.problem.timetable import EventRun, PhaseRun
 
@@ -92,8 +93,8 @@ class ScenarioRun:
     states: Series
 
 
-@dataclass(frozen=True, eq=False)
-class Result:
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Presentable):
     """The best answer found. Unless `status` is "optimal", the profiles are only where the search stopped."""
 
     name: str
@@ -137,6 +138,9 @@ class Result:
     events: tuple[EventRun, ...] = ()
     # Where controls have `values`: the objective if they could take any value between those.
     relaxed_objective: float | None = None
+
+    def __repr__(self) -> str:
+        return f"<Result {self.name!r}: {self.status}, objective {self.objective}, {len(self.time) - 1} steps>"
 
 
 if TYPE_CHECKING:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 
 from krausen.base.options import options_among
+from krausen.base.presentable import with_provenance
 from krausen.dynamics.steady.target import with_target_resolved
 from krausen.optimize.multistart.executor import LocalExecutor
 from krausen.optimize.multistart.search import Multistart
@@ -38,8 +39,9 @@ def solve(
     A problem without a solution gives a result that says why. Bad input raises `InputError`.
     """
     problem, options = apply_options(problem, options_among(SolveOptions, locals()))
-    problem = with_target_resolved(problem)
-    return solve_by(Multistart(problem, options, LocalExecutor(problem, options, progress), progress))
+    resolved = with_target_resolved(problem)
+    result = solve_by(Multistart(resolved, options, LocalExecutor(resolved, options, progress), progress))
+    return with_provenance(result, problem)
 
 
 def solve_by(search: Multistart) -> Result:

@@ -5,8 +5,9 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Literal
 
 from krausen.problem.expressions.expression import Constraint, Expression, Relation
@@ -256,6 +257,24 @@ class Problem:
         # Problems are keys of caches, and hashing every expression would be a tenth of a small solve.
         numbers = *(each.value for each in self.parameters), *(state.initial for state in self.states)
         return hash((self.name, self.horizon, numbers))
+
+    def replace(
+        self,
+        *,
+        parameters: Mapping[str, float] | None = None,
+        initial: Mapping[str, float] | None = None,
+        duration: float | Mapping[str, float] | None = None,
+        steps: int | None = None,
+    ) -> "Problem":
+        """A problem with other values. They are written into its `source`, so it also works on the services.
+
+        A parameter that is given a value is no longer optimised.
+        `duration` is a number, or has `min`, `max` and `guess`.
+        """
+        # The reader stands above this record, and is loaded only for this.
+        variation = import_module("krausen.problem.variation")
+        changed: Problem = variation.varied(self, parameters, initial, duration, steps)
+        return changed
 
 
 def measurable(problem: Problem) -> list[str]:

@@ -2,8 +2,10 @@
 
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import PurePath
+from typing import Any
 
 from krausen.base.errors import InputError
 from krausen.base.messages import did_you_mean
@@ -33,8 +35,24 @@ def load(source: str | os.PathLike[str]) -> Problem:
     return loads(text, path)
 
 
-def loads(text: str, origin: str = "<problem>") -> Problem:
-    """Read a problem from YAML or JSON text, without touching any file. `origin` names it in messages."""
+def loads(text: str | Mapping[str, Any], origin: str = "<problem>") -> Problem:
+    """Read a problem from YAML or JSON text, or from a dict of the same shape, without touching any file.
+
+    `origin` names it in messages.
+    """
+    if isinstance(text, Mapping):
+        from krausen.problem.file.from_dict import dict_text
+
+        notes: list[str] = []
+        try:
+            return replace(loads(dict_text(text, notes), origin), notes=tuple(dict.fromkeys(notes)))
+        except InputError as error:
+            # Its author never saw the text, so a line would only mislead.
+            raise InputError(error.reason, origin=origin) from None
+    if not isinstance(text, str):
+        raise InputError(
+            f"a problem cannot be a {type(text).__name__}. Give text or a dict, or a path to krausen.load."
+        )
     if len(text) > MAX_PROBLEM_BYTES:
         raise too_large(MAX_PROBLEM_BYTES, origin)
     text = plain_lines(text)

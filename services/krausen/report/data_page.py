@@ -8,7 +8,6 @@ from krausen.base.serialization import json_text
 from krausen.data.run import Column, Run, column_text, run_facts, run_to_dict, values_text
 from krausen.report.atomic import write_files
 from krausen.report.formats import html
-from krausen.report.formats.plots import Plot, draw
 
 DATA_FILES = ("data.json", "data.html")
 _COLOUR = "#1f6fb2"
@@ -45,5 +44,8 @@ def _page(run: Run) -> str:
 
 
 def _figure(column: Column, index: int) -> str:
+    # matplotlib is slow to load, and those who only need the file names should not pay for it.
+    from krausen.report.formats.plots import Plot, draw
+
     plot = Plot(np.array(column.time), np.array(column.values), _COLOUR, dots=len(column.values) <= _MOST_DOTS)
     return html.figure(column.name, column.unit, values_text(column), draw(plot, f"data{index}"), "time (h)")

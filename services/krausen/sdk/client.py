@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 import grpc
 
 from krausen.base.errors import InputError, KrausenError
+from krausen.base.presentable import P, with_provenance
 from krausen.estimate.fitting.options import FitOptions
 from krausen.estimate.fitting.result import Fit
 from krausen.estimate.fitting.spec import FitSpec
@@ -20,7 +21,7 @@ from krausen.jobs.fit import as_iterations, fit_request
 from krausen.jobs.kind import JobKind, ResultMessage
 from krausen.jobs.registry import AnyKind, known_kind, work_in
 from krausen.jobs.solve import KIND as SOLVE
-from krausen.optimize.options import SolveOptions
+from krausen.optimize.options import SolveOptions, with_overrides
 from krausen.optimize.result import Iteration, Result
 from krausen.problem.model import Problem
 from krausen.rpc.errors import ServiceError, UnreachableError
@@ -100,7 +101,8 @@ class AsyncClient(AsyncSessionCalls):
         envelope = _envelope(request_id=request_id, deadline=deadline, priority=priority, pool=pool, tenant=tenant)
         request = _submission(envelope, SOLVE, request_to_message(problem, **options))
         job = await self._run(request, progress, keep=bool(request_id))
-        return result_from_message(await self._fetch(SOLVE, job, problem.origin))
+        result = result_from_message(await self._fetch(SOLVE, job, problem.origin))
+        return with_provenance(result, with_overrides(problem, options))
 
     async def submit(
         self,
@@ -133,7 +135,7 @@ class AsyncClient(AsyncSessionCalls):
         envelope = _envelope(request_id=request_id, deadline=deadline, priority=priority, pool=pool, tenant=tenant)
         request = _submission(envelope, FIT, work)
         job = await self._run(request, as_iterations(progress), keep=bool(request_id))
-        return await self._fetch_fit(job, problem.origin)
+        return with_provenance(await self._fetch_fit(job, problem.origin), problem)
 
     async def submit_fit(
         self,
@@ -193,11 +195,11 @@ class AsyncClient(AsyncSessionCalls):
 
     async def result(self, job_id: str, *, progress: Progress | None = None) -> Result:
         job = await self._wait(job_id, SOLVE, progress)
-        return result_from_message(await self._fetch(SOLVE, job, None))
+        return await self._with_problem(result_from_message(await self._fetch(SOLVE, job, None)), job)
 
     async def fit_result(self, job_id: str, *, progress: "FitProgress" = None) -> Fit:
         job = await self._wait(job_id, FIT, as_iterations(progress))
-        return await self._fetch_fit(job, None)
+        return await self._with_problem(await self._fetch_fit(job, None), job)
 
     async def cancel(self, job_id: str) -> Job:
         response = await self._connection.call("CancelJob", jobs_pb2.CancelJobRequest(job_id=checked_id(job_id)))
@@ -251,6 +253,12 @@ class AsyncClient(AsyncSessionCalls):
     async def _fetch_fit(self, job: Job, origin: str | None) -> Fit:
         message = await self._fetch(FIT, job, origin)
         return await self._connection.transport.compute(lambda: fit_from_message(message))
+
+    async def _with_problem(self, record: P, job: Job) -> P:
+        """The problem serves only plots and reports, so a job that has just been deleted still gives its result."""
+        with suppress(KrausenError):
+            with_provenance(record, await self.problem(job.id))
+        return record
 
     async def _abandon(self, request: jobs_pb2.SubmitJobRequest, job: Job | None) -> None:
         """One try to cancel. If the submission was cut short, repeating it is the way to learn the job's id."""

@@ -14,7 +14,6 @@ import manual
 import pytest
 from plants import OPCUA, SERIAL, Cable, changed, running_plant
 from records import TANK, rows
-from result_reader import result_from_dict
 
 import krausen
 from krausen.cli.main import run
@@ -25,6 +24,7 @@ from krausen.control.simulation.simulated_plant import PlantSettings
 from krausen.control.simulation.trial import run_trial
 from krausen.problem.examples import example_text
 from krausen.problem.overrides import with_horizon
+from krausen.report.result.view import RESULT_VIEW
 
 # The plant differs from the model, so that only feedback gets the two runs to agree.
 PLANT = ("--lockstep", "--set", "n=0.6", "--save-tags", "tags.yaml", "--out", "plant")
@@ -82,7 +82,7 @@ def test_a_whole_batch_over_opcua_ends_as_in_one_process_and_can_be_fitted(folde
     ):
         printed = outcome(process, 0)
     assert (printed["status"], printed["record"]["in_force"]["F"]) == ("optimal", 0)
-    plant, result = assert_as_in_one_process(folder, krausen.load("yeast-fed-batch")), result_from_dict(printed)
+    plant, result = assert_as_in_one_process(folder, krausen.load("yeast-fed-batch")), RESULT_VIEW.from_dict(printed)
     assert (result.objective, printed["states_are"]) == (pytest.approx(plant["objective"]), "measured")
     for name, values in (result.states | result.controls).items():
         assert values == pytest.approx((plant["states"] | plant["controls"])[name])

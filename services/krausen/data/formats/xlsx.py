@@ -6,6 +6,7 @@ in a font, a window or a page layout, which a table does not need.
 """
 
 import io
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -31,7 +32,7 @@ from krausen.base.messages import listed
 from krausen.data.limits import MAX_CELLS, MAX_UNPACKED_BYTES, check_size
 from krausen.data.options import Reading
 from krausen.data.parsing.vocabulary import fold_name
-from krausen.data.sheet import STORED_NUMBER, ReadingOptionError, Row, Sheet, quote_cell
+from krausen.data.sheet import STORED_NUMBER, ReadingOptionError, Row, Sheet, duration_cell, quote_cell
 
 _LAST_ROW = 1_048_576
 # A larger day number would be a date beyond Python's.
@@ -345,6 +346,4 @@ def _number_text(value: float, display: _Display | None, epoch: datetime) -> str
         # The years before 1905 are times beyond 24 h, whose format shows only the hours of the day.
         if moment.year >= 1905:
             return moment.isoformat()
-    minutes, milliseconds = divmod(milliseconds, 60_000)
-    sign = "-" if value < 0 else ""
-    return f"{sign}0d {minutes // 60}:{minutes % 60:02}:{milliseconds / 1000:06.3f}"
+    return duration_cell(math.copysign(milliseconds / 1000, value))

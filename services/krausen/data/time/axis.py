@@ -13,6 +13,7 @@ from krausen.base.errors import InputError
 from krausen.data.options import Reading, named_zone
 from krausen.data.parsing.times import CellKind, is_only_time_of_day, parse_duration, split_timestamp
 from krausen.data.parsing.vocabulary import SECONDS_PER_UNIT, TimeRank, seconds_of, time_rank
+from krausen.data.run import ASSUMED_HOURS
 from krausen.data.sheet import on_lines, quote_cell
 from krausen.data.tables.number_columns import NumberReader
 from krausen.data.tables.table import DataTable
@@ -46,6 +47,8 @@ class TimeAxis:
     zero: float | None = None
     zone: tzinfo | None = None
     daily: bool = False
+    # Nothing gave the unit of its numbers, so they are taken as hours.
+    unitless: bool = False
     doubt: InputError | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -129,8 +132,7 @@ def _from_elapsed(table: DataTable, chosen: TimeColumns, reading: Reading, numbe
         if any(abs(a - b) > slack for a, b in zip(hours, other, strict=True)):
             both = f"{quote_cell(str(heading))} and {quote_cell(str(table.headings[rival]))}"
             raise table.option_error(f"{both} could each be the time, and they differ. Choose one with --time-column.")
-    assumed = f"{quote_cell(heading.name)} has no unit, and is taken as hours. If it is not, give --time-unit."
-    return TimeAxis(hours, (), notes=[] if unit else [assumed])
+    return TimeAxis(hours, (), unitless=not unit, notes=[] if unit else [f"{quote_cell(heading.name)} {ASSUMED_HOURS}"])
 
 
 def _numeric_dates(values: Sequence[float], unit: float | None, reading: Reading) -> TimeAxis | None:

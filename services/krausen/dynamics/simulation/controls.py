@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from krausen.base.errors import InputError
 from krausen.base.messages import did_you_mean, listed
 from krausen.base.typing import Floats
+from krausen.data.formats.frame import DataFrameLike, is_frame
 from krausen.data.options import Reading
 from krausen.dynamics.breakpoints import SAME_TIME
 from krausen.problem.model import Control, Problem, default_value
 from krausen.problem.overrides import with_parameters
-from krausen.problem.schedules.read import read_schedule
+from krausen.problem.schedules.read import read_schedule, schedule_of
 from krausen.problem.schedules.schedule import Schedule
 
 
@@ -31,7 +32,7 @@ class HasControls(Protocol):
     def controls(self) -> Mapping[str, Floats]: ...
 
 
-Controls = Mapping[str, ArrayLike] | HasControls | str | os.PathLike[str] | None
+Controls = Mapping[str, ArrayLike] | HasControls | DataFrameLike | str | os.PathLike[str] | None
 
 
 def with_choices(problem: Problem, schedule: Schedule) -> tuple[Problem, list[str]]:
@@ -92,8 +93,8 @@ def control_grid(problem: Problem, schedule: Schedule, *, keep_steps: bool) -> t
 
 def as_schedule(problem: Problem, controls: Controls, reading: Reading | None = None) -> Schedule:
     """Controls in any of the forms that `simulate` takes, as a schedule."""
-    if controls is None or isinstance(controls, Mapping):
-        return Schedule(dict(controls or {}))
+    if controls is None or isinstance(controls, Mapping) or is_frame(controls):
+        return schedule_of({} if controls is None else controls, problem, reading)
     if isinstance(controls, str | os.PathLike):
         return read_schedule(Path(controls), problem, reading)
     if isinstance(controls, HasControls):
@@ -103,7 +104,7 @@ def as_schedule(problem: Problem, controls: Controls, reading: Reading | None = 
             dict(controls.controls), controls.time[:-1], float(controls.time[-1]), parameters, phases=phases
         )
     raise InputError(
-        f"controls cannot be a {type(controls).__name__}. Give a mapping from names to values, a result or a file."
+        f"controls cannot be a {type(controls).__name__}. Give a mapping from names to values, a result or a table."
     )
 
 

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 
+from krausen.base.presentable import Presentable
 from krausen.base.typing import Floats
 from krausen.dynamics.simulation.violations import Violation
 from krausen.problem.timetable import EventRun, PhaseRun
 
 
-@dataclass(frozen=True, eq=False)
-class Simulation:
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Presentable):
     """What the model does under given controls. Control `k` holds from `time[k]` to `time[k + 1]`."""
 
     name: str
@@ -32,3 +33,6 @@ class Simulation:
     outputs: dict[str, Floats] = field(default_factory=dict)
     phases: tuple[PhaseRun, ...] = ()
     events: tuple[EventRun, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<Simulation {self.name!r}: objective {self.objective}, {len(self.time) - 1} steps>"

@@ -10,6 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from krausen.base.presentable import with_provenance
 from krausen.base.typing import Floats
 from krausen.data.options import Reading
 from krausen.dynamics.breakpoints import Breakpoints, breakpoints_of
@@ -61,13 +62,14 @@ def simulate(
 ) -> Simulation:
     """Run the model under `controls`, without optimising.
 
-    `controls` maps names to a number or to one value a step, or is a result, or the path of a CSV schedule or of a
-    result's JSON. A control that is left out takes its guess, else the middle of its range, else the allowed value
-    nearest zero. `steps` sets the grid on which states are reported, and `parameters` overrides the problem's.
+    `controls` maps names to a number, to one value a step or to a Series, or is a result, a DataFrame, or the path of
+    a schedule or of a result's JSON.
+    A control that is left out takes its guess, else the middle of its range, else the allowed value nearest zero.
+    `steps` sets the grid on which states are reported, and `parameters` overrides the problem's.
     An optimised parameter that is not overridden takes the value that the result or the file chose.
     `reading` settles what a table leaves open.
     """
-    problem = with_parameters(problem, parameters or {})
+    problem = stated = with_parameters(problem, parameters or {})
     schedule = as_schedule(problem, controls, reading)
     problem, unchosen = with_choices(problem, schedule)
     if recipe_features(problem):
@@ -80,7 +82,7 @@ def simulate(
         keep_steps = steps is not None
         time, values, warnings = control_grid(with_horizon(problem, steps=steps), schedule, keep_steps=keep_steps)
         simulation = run_controls(problem, time, values)
-    return replace(simulation, warnings=(*unchosen, *warnings, *simulation.warnings))
+    return with_provenance(replace(simulation, warnings=(*unchosen, *warnings, *simulation.warnings)), stated)
 
 
 def run_controls(problem: Problem, time: Floats, controls: Floats, scrutiny: Scrutiny | None = None) -> Simulation:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from krausen.base.options import options_among
+from krausen.base.presentable import with_provenance
 from krausen.data.options import Reading
 from krausen.estimate.fitting.combine import combine
 from krausen.estimate.fitting.inputs.columns import Headers
@@ -37,13 +38,14 @@ def fit(
 ) -> Fit:
     """Find the parameters under which the model follows measured runs best.
 
-    `data` and `validate` are each a path, a mapping from names to values with `time` among them, or a list of those.
-    A list within that list holds the files of one run.
+    `data` and `validate` are each a path, a DataFrame, a mapping from names to values with `time` among them, or a
+    list of those. A list within that list holds the tables of one run.
 
     `estimate` names parameters, and states whose initial values are unknown. `columns` maps a name or an expression
     to a header. A `sigma` is 0.5, "5%" or "5%+0.1". An `initial` is a number, "first", "estimate" or "problem".
-    `controls` that no column records are a number or a mapping from times to values, `events` are lists of times,
-    and `parameters` are fixed at their values. All of these but `sigma` take the key "RUN:NAME" for one run.
+    `controls` that no column records are a number, a Series or a mapping from times to values, `events` are lists of
+    times, and `parameters` are fixed at their values.
+    All of these but `sigma` take the key "RUN:NAME" for one run.
     """
     spec = specify(problem, data, **options_among(FitOptions, locals()))
     return fit_here(problem, spec, progress)
@@ -53,4 +55,4 @@ def fit_here(problem: Problem, spec: FitSpec, progress: Progress = None) -> Fit:
     """Run the starts of a specified fit one after another. A coordinator runs the same three steps as a job."""
     predictions = prepare_fit(problem, spec)
     outcomes = [run_start(predictions, spec, index, progress) for index in range(spec.starts)]
-    return combine(problem, spec, outcomes, predictions)
+    return with_provenance(combine(problem, spec, outcomes, predictions), problem)

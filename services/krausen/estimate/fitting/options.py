@@ -1,17 +1,18 @@
 """The options of a fit: their record. `specify` applies them, and `krausen.fit` explains them."""
 
-import os
 from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any, TypedDict, TypeVar, get_args
 
 from krausen.base.options import Form, Option
+from krausen.data.formats.frame import Table
 from krausen.data.options import Reading
 from krausen.data.run import Run
 from krausen.estimate.fitting.spec import DEFAULT_STARTS, Loss
 
 T = TypeVar("T")
-# A path, a run, a mapping from names to values with `time` among them, or a list of the paths of one run.
-Source = str | os.PathLike[str] | Run | Mapping[str, Any] | Sequence[str | os.PathLike[str]]
+
+# A path or a frame, a list of those of one run, a run, or a mapping from names to values with `time` among them.
+Source = Table | Sequence[Table] | Run | Mapping[str, Any]
 Data = Source | Sequence[Source]
 GROUPINGS = ("auto", "one", "separate")
 

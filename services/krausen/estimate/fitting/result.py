@@ -6,6 +6,7 @@ The field names are public, and are the keys of `fit.json`. docs/fitting.md expl
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from krausen.base.presentable import Presentable
 from krausen.base.serialization import plain
 from krausen.estimate.fitting.spec import Recorded
 
@@ -85,7 +86,7 @@ class FitStart:
 
 
 @dataclass(frozen=True, repr=False)
-class Fit:
+class Fit(Presentable):
     """The result of a fit. `optimal` says that the search reached a local optimum, and `goodness` whether it fits."""
 
     name: str

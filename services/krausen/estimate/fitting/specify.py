@@ -110,10 +110,11 @@ def _in_problem_time(problem: Problem, reading: Reading) -> tuple[RunBinder, Rea
     """A binder that converts times to the problem's unit, and reading options that assume it where a file has none."""
     unit = problem.horizon.time_unit
     seconds = SECONDS_PER_UNIT.get(unit.lower())
-    binder = RunBinder(problem, (seconds or 3600) / 3600)
+    reading = replace(reading, time_unit=reading.time_unit or default_time_unit(problem))
+    binder = RunBinder(problem, (seconds or 3600) / 3600, reading)
     if seconds is None:
         binder.warnings.append(f"Times cannot be converted to {unit}, so the hours of the data are taken as {unit}.")
-    return binder, replace(reading, time_unit=reading.time_unit or default_time_unit(problem))
+    return binder, reading
 
 
 def default_time_unit(problem: Problem) -> str | None:

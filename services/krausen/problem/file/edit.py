@@ -14,7 +14,7 @@ from ruamel.yaml import YAML, events
 from ruamel.yaml.error import YAMLError
 
 from krausen.base.errors import InputError
-from krausen.problem.file.document import YamlNode, read_document
+from krausen.problem.file.document import Null, YamlNode, read_document
 from krausen.problem.file.yaml_faults import tidy
 
 EditPath = tuple[str, ...]
@@ -39,6 +39,27 @@ def edit_source(source: str, values: Mapping[EditPath, str], section: Mapping[st
             if _plain(read_document(text)) == wanted:
                 return text, True
     return json.dumps(wanted, indent=2, ensure_ascii=False) + "\n", False
+
+
+def horizon_edits(source: str, changes: Mapping[str, Any]) -> tuple[str, dict[EditPath, str], dict[str, Any]]:
+    """The arguments of `edit_source` that change the horizon. One that gains a key or a range is written anew."""
+    text = tidy(source)
+    root = read_document(text).value
+    assert isinstance(root, dict)
+    node = root.get("horizon")
+    if not changes or node is None or not isinstance(node.value, dict):
+        return source, {}, {"horizon": dict(changes)} if changes else {}
+    entries = {key: _plain(each) for key, each in node.value.items() if not isinstance(each.value, Null)}
+    if all(isinstance(entries.get(key), str) and isinstance(value, str) for key, value in changes.items()):
+        return source, {("horizon", key): value for key, value in changes.items()}, {}
+    start, end = node.span
+    return text[:start] + _flow(entries | dict(changes)) + text[end:], {}, {}
+
+
+def _flow(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_key(key)}: {_flow(each)}" for key, each in value.items()) + "}"
+    return str(value) if re.fullmatch(r"[\w.+-]+", value) else json.dumps(value, ensure_ascii=False)
 
 
 def parameter_edits(source: str, names: Mapping[str, str]) -> dict[EditPath, str]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from krausen.base.errors import InputError
 from krausen.base.messages import did_you_mean, listed, number_text, quoted
+from krausen.data.formats.frame import Table
 from krausen.data.options import Reading
 from krausen.data.parsing.vocabulary import SECONDS_PER_UNIT
 from krausen.data.read import find_column, read_run
@@ -38,7 +39,8 @@ def with_tables(text: str, origin: str, notes: list[str]) -> str:
             path = ("model", "inputs", name)
             try:
                 unit = file.horizon.time_unit if file.horizon else ""
-                table = _table(name, entry, os.path.dirname(origin), unit or "h", notes)
+                file_path = os.path.join(os.path.dirname(origin), os.path.expanduser(entry.file))
+                table = input_table(name, entry, file_path, unit or "h", notes)
             except InputError as error:
                 hint = _OPTION_HINT if isinstance(error, ReadingOptionError) else ""
                 raise InputError(
@@ -63,14 +65,17 @@ def _node(node: YamlNode, path: tuple[str, ...]) -> YamlNode:
     return node
 
 
-def _table(name: str, entry: schema.InputEntry, folder: str, time_unit: str, notes: list[str]) -> dict[str, object]:
+def input_table(
+    name: str, entry: schema.InputEntry, source: Table, time_unit: str, notes: list[str]
+) -> dict[str, object]:
+    """An input's entry with the times and values of a table."""
     if entry.times is not None or entry.values is not None:
         raise InputError("it has a file, and times or values too. Keep one or the other.")
     if time_unit.lower() not in SECONDS_PER_UNIT:
         raise InputError(f"a file's times cannot be converted to {quoted(time_unit)}. Write out times and values.")
-    origin = os.path.join(folder, os.path.expanduser(entry.file or ""))
+    origin = source if isinstance(source, str) else "<table>"
     seconds = SECONDS_PER_UNIT[time_unit.lower()]
-    run = read_run(origin, _reading(entry.reading, seconds))
+    run = read_run(source, _reading(entry.reading, seconds))
     column = find_column(run, entry.column or name)
     if column.unread or any(cell.index is None for cell in column.censored):
         where = f"on {on_lines(column.unread)}" if column.unread else "where it is beyond a limit, like <0.1"

@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -14,6 +15,7 @@ from krausen.base.errors import InputError
 from krausen.base.messages import listed
 from krausen.data.alignment import start_shifts
 from krausen.data.formats.detect import open_sheets
+from krausen.data.formats.frame import frame_sheet
 from krausen.data.options import Reading
 from krausen.data.parsing.times import CellKind
 from krausen.data.parsing.vocabulary import (
@@ -26,7 +28,7 @@ from krausen.data.parsing.vocabulary import (
     time_rank,
 )
 from krausen.data.series import Series
-from krausen.data.sheet import EmptySheetError, NoTableError, quote_cell
+from krausen.data.sheet import EmptySheetError, NoTableError, Sheet, quote_cell
 from krausen.data.tables.number_columns import NumberReader
 from krausen.data.tables.reshape import select_rows
 from krausen.data.tables.row_filter import filter_rows
@@ -42,9 +44,26 @@ from krausen.problem.timetable import PhaseRun
 
 def table_schedule(data: bytes, origin: str, problem: Problem, reading: Reading) -> Schedule:
     """The schedule in a file's content, which is a table in any format that `data` reads."""
+    sheets = open_sheets(data, origin, reading, partial(_has_role, problem), [])
+    return _from_sheets(sheets, origin, problem, reading)
+
+
+def frame_schedule(frame: Any, problem: Problem, reading: Reading) -> Schedule:
+    """The schedule in a DataFrame or a Series. One without a name is of the problem's only control."""
+    if frame.ndim == 1 and frame.name is None and len(problem.controls) != 1:
+        raise InputError("this Series has no name. Name it after its control, or give {NAME: series}.")
+    sheet, reading = frame_sheet(frame, "<table>", reading, problem.controls[0].name if problem.controls else "")
+    return _from_sheets([sheet], sheet.origin, problem, reading)
+
+
+def _has_role(problem: Problem, heading: Heading) -> bool:
+    return role_of(heading.name, [control.name for control in problem.controls]) is not None
+
+
+def _from_sheets(sheets: Sequence[Sheet], origin: str, problem: Problem, reading: Reading) -> Schedule:
     unit = problem.horizon.time_unit
     notes = list[str]()
-    table = select_rows(_find_table(data, origin, problem, reading), reading, notes)
+    table = select_rows(_find_table(sheets, origin, problem, reading), reading, notes)
     reader = NumberReader(table, reading, notes)
     clocks, hours = _clock_times(table, problem, reading, reader, notes)
     column_of, warnings = assign_columns(table, problem, clocks)
@@ -105,15 +124,12 @@ def _phases(table: DataTable, problem: Problem, starts: dict[int, float], end: f
     return tuple(map(PhaseRun, names, begins, [*begins[1:], end]))
 
 
-def _find_table(data: bytes, origin: str, problem: Problem, reading: Reading) -> DataTable:
+def _find_table(sheets: Sequence[Sheet], origin: str, problem: Problem, reading: Reading) -> DataTable:
     """The one table in the file that names a control."""
     names = [control.name for control in problem.controls]
-
-    def known(heading: Heading) -> bool:
-        return role_of(heading.name, names) is not None
-
+    known = partial(_has_role, problem)
     tables = {}
-    for sheet in open_sheets(data, origin, reading, known, []):
+    for sheet in sheets:
         with suppress(NoTableError, EmptySheetError):
             table = read_table(sheet, reading, known)
             if any(map(known, table.headings)):

@@ -57,6 +57,14 @@ def facts(pairs: Iterable[tuple[str, str]]) -> str:
     return f"<dl>{''.join(element('dt', label) + element('dd', text) for label, text in pairs)}</dl>"
 
 
+def labelled_rows(pairs: Iterable[tuple[str, str]]) -> str:
+    """Labelled lines as a table, for a page whose style sheet is not Krausen's."""
+    style = ' style="text-align: left; vertical-align: top; white-space: pre-line">'
+    cells = ((element("th", label), element("td", text)) for label, text in pairs)
+    rows = "".join(f"<tr>{''.join(cell.replace('>', style, 1) for cell in pair)}</tr>" for pair in cells)
+    return f"<table>{rows}</table>"
+
+
 def warnings(sentences: Sequence[str]) -> str:
     items = "".join(element("li", sentence) for sentence in sentences)
     return items and f'<section class="warnings"><h2>Warnings</h2><ul>{items}</ul></section>'

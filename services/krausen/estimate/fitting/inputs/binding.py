@@ -1,11 +1,15 @@
 """The binding of one run to the model: its columns, in the model's units, become samples, records and event times."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import fmean
+from typing import Any
 
 from krausen.base.errors import InputError
 from krausen.base.messages import listed, quoted, shell_word
+from krausen.data.formats.frame import is_frame
+from krausen.data.options import Reading
+from krausen.data.read import find_column, read_run
 from krausen.data.run import Column, Run
 from krausen.data.units import IDENTITY, conversion, is_physical
 from krausen.estimate.fitting.inputs import choices
@@ -21,6 +25,7 @@ class RunBinder:
 
     problem: Problem
     hours: float
+    reading: Reading
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     # Where the problem states no unit, the first column's serves for all runs.
@@ -36,6 +41,8 @@ class RunBinder:
     ) -> RunSpec:
         """A run's specification but for its initial values, which depend on what is estimated."""
         self.notes += run.notes
+        tables = {name: [self._aligned(run, name, each)] for name, each in controls.items() if is_frame(each)}
+        columns = {**columns, **tables}
         samples = []
         recorded = []
         times = {}
@@ -55,7 +62,9 @@ class RunBinder:
             else:
                 rows = self._rows(found)
                 times[name] = tuple(time for time, value in rows if value and time >= 0)
-        recorded += [Recorded(name, *choices.steps_of(name, value)) for name, value in controls.items()]
+        recorded += [
+            Recorded(name, *choices.steps_of(name, value)) for name, value in controls.items() if name not in tables
+        ]
         times |= {name: choices.times_of(name, value) for name, value in events.items()}
         if not any(each.times for each in samples):
             states, headers = (listed(each.name for each in kind) for kind in (self.problem.states, run.columns))
@@ -120,6 +129,17 @@ class RunBinder:
             for control in self.problem.controls
             if control.name in read and control.name not in known
         ]
+
+    def _aligned(self, run: Run, name: str, table: Any) -> Column:
+        """The course of a control from a Series or a DataFrame, on the run's clock."""
+        check_known([name], drivers(self.problem), "a control, an input or a parameter")
+        reading = replace(self.reading, where=(), sheet=(), time_column=())
+        table = table.rename(name) if table.ndim == 1 else table
+        own = read_run(table, reading)
+        if own.start and run.start:
+            own = read_run(table, replace(reading, start=run.start))
+        self.notes += own.notes
+        return find_column(own, name)
 
     def _rows(self, columns: Sequence[Column]) -> list[tuple[float, float]]:
         rows = [(time / self.hours, value) for c in columns for time, value in zip(c.time, c.values, strict=True)]

@@ -6,7 +6,7 @@ Where the user does not say which files belong together, their dates and what th
 import math
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from itertools import combinations
@@ -17,14 +17,13 @@ import numpy as np
 
 from krausen.base.errors import InputError
 from krausen.base.messages import listed, quoted
+from krausen.data.formats.frame import is_frame
 from krausen.data.options import Reading
-from krausen.data.read import read_run
-from krausen.data.run import Column, Run
+from krausen.data.read import files_in, read_run
+from krausen.data.run import Column, Run, with_time_unit
 from krausen.estimate.fitting.inputs.checks import check_known
 from krausen.estimate.fitting.options import GROUPINGS, Data
 from krausen.problem.examples import example_data
-
-_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".sqlite")
 
 
 class _SourceFile(NamedTuple):
@@ -51,6 +50,8 @@ def read_runs(
     """
     check_known([grouping], GROUPINGS, "a way to group files into runs")
     sources = list(data) if isinstance(data, list | tuple) else [data]
+    if grouping == "one" and any(map(is_frame, sources)):
+        sources = [sources]
     groups = [_paths(source) for source in sources]
     paths = [path for group in groups for path in group]
     for path, count in Counter(map(os.path.realpath, paths)).items():
@@ -70,7 +71,7 @@ def read_runs(
             folder = Path(str(source)).resolve().name if _is_folder(source) else None
             runs.append(_read(group, reading, name=folder))
         else:
-            runs.append(_in_memory(source, f"{stem}{place}", hours))
+            runs.append(_in_memory(source, f"{stem}{place}", reading, hours))
     return runs
 
 
@@ -89,20 +90,14 @@ def _is_folder(source: object) -> bool:
 def _paths(source: object) -> list[str]:
     """The files of one source: of a folder, a list or `a.csv+b.csv`. A table in memory has none."""
     if isinstance(source, list | tuple):
-        if not source or not all(isinstance(each, str | os.PathLike) for each in source):
-            raise InputError("a list within the data must hold the paths of one run's files.")
-        return [path for each in source for path in _paths(each)]
+        if not source or not all(isinstance(each, str | os.PathLike) or is_frame(each) for each in source):
+            raise InputError("a list within the data must hold the paths or the data frames of one run.")
+        return [] if any(map(is_frame, source)) else [path for each in source for path in _paths(each)]
     if not isinstance(source, str | os.PathLike):
         return []
     path = os.fspath(source)
     if os.path.isdir(path):
-        try:
-            names = [name for name in sorted(os.listdir(path)) if not name.startswith((".", "~$"))]
-        except OSError as error:
-            raise InputError(f"cannot list this folder ({error.strerror}).", origin=path) from None
-        if tables := [os.path.join(path, name) for name in names if name.lower().endswith(_TABLES)]:
-            return tables
-        raise InputError(f"this folder has no file that ends in {listed(_TABLES)}.", origin=path)
+        return files_in(path)
     if os.path.exists(path) or "+" not in path or os.path.isfile(path.rpartition("#")[0]):
         return [path]
     return [each for part in path.split("+") for each in _paths(part)]
@@ -168,13 +163,19 @@ def _concurrent(one: Run, other: Run) -> bool:
     return one.time[0] <= lead + other.time[-1] and lead + other.time[0] <= one.time[-1]
 
 
-def _in_memory(source: Any, name: str, hours: float) -> Run:
-    """A mapping, or anything with `keys` such as a data frame. None and NaN are missing."""
+def _in_memory(source: Any, name: str, reading: Reading, hours: float) -> Run:
+    """A run that has been read, one or more data frames, or a mapping of numbers, in which None and NaN are missing."""
     if isinstance(source, Run):
-        return source
+        return with_time_unit(source, reading.time_unit or "h")
+    if isinstance(source, Mapping) and "time" not in source and source and all(map(is_frame, source.values())):
+        source = [each.rename(key) if each.ndim == 1 else each for key, each in source.items()]
+    if is_frame(source) or isinstance(source, list | tuple):
+        return replace(read_run(source, reading), name=name)
     keys = list(source.keys()) if hasattr(source, "keys") else []
     if "time" not in keys:
-        raise InputError("data must be a path, or a mapping from names to values that has `time`, or a list of those.")
+        raise InputError(
+            "data must be a path, a DataFrame, a mapping from names to values that has `time`, or a list of those."
+        )
     table = {}
     for key in keys:
         try:
