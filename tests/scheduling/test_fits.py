@@ -104,6 +104,19 @@ def test_the_async_client_submits_once_for_one_request_id(stack):
     assert cut_short.parameters["k"].std_error is None
 
 
+def test_a_request_id_still_finds_its_fit_when_the_files_have_moved(stack, tmp_path):
+    """As the shipped files do with an upgrade. The reader's notes name them by their paths."""
+    rows = [list(RUN), *zip(*RUN.values(), strict=True)]
+    ids = set()
+    with stack.client() as client:
+        for folder in (tmp_path / "before", tmp_path / "after"):
+            folder.mkdir()
+            (folder / "run.csv").write_text("# Batch 7\n" + "".join(",".join(map(str, row)) + "\n" for row in rows))
+            ids.add(client.submit_fit(DECAY, folder / "run.csv", request_id="moved").id)
+        (job_id,) = ids
+        assert any("before" in note for note in client.fit_result(job_id).notes)
+
+
 def test_a_client_without_the_sdk_needs_only_samples_and_names(stub):
     samples = [{"measurement": name, "times": TIME.tolist(), "values": decay()[name].tolist()} for name in "ab"]
     work = {"problem": {"text": DECAY_TEXT}, "spec": {"runs": [{"samples": samples}], "estimate": ["k", "Y"]}}

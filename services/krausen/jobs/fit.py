@@ -50,6 +50,14 @@ def _check(request: FitRequest) -> TaskWork:
     return TaskWork(problem, task_count=spec.starts, task_seconds=entries * _SECONDS_PER_ENTRY)
 
 
+def _without_remarks(request: FitRequest) -> FitRequest:
+    """The reader's notes and warnings hold the files' paths, and each release may word them anew."""
+    bare = FitRequest()
+    bare.CopyFrom(request)
+    del bare.spec.notes[:], bare.spec.warnings[:]
+    return bare
+
+
 def _entries(problem: Problem, spec: FitSpec, run: RunSpec) -> int:
     """How many states and sensitivities one integration of a run yields."""
     times = [each.times for each in run.samples] + [each.times for each in run.recorded]
@@ -111,6 +119,7 @@ KIND = JobKind(
     request_type=FitRequest,
     result_type=FitResult,
     check=_check,
+    identity=_without_remarks,
     problem=fit_problem,
     tasks=_Starts,
     summary=_summary,

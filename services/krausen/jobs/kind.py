@@ -88,6 +88,8 @@ class JobKind(Generic[RequestMessage, ResultMessage]):
     check: Callable[[RequestMessage], Work]
     # The request's problem, with its overrides in it.
     problem: Callable[[RequestMessage], Problem]
+    # What two requests with one request id must agree in.
+    identity: Callable[[RequestMessage], Message] = lambda request: request
     # Runs on a solver, so only this may load the compiler. None for a solve.
     tasks: Callable[[RequestMessage], Tasks[ResultMessage]] | None
     summary: Callable[[ResultMessage], jobs_pb2.ResultSummary]

@@ -66,7 +66,9 @@ def checked_job(request: SubmitJobRequest) -> CheckedJob:
 
 def same_work(first: SubmitJobRequest, second: SubmitJobRequest) -> bool:
     """Whether two requests ask the same. Only the work counts: a retry may send what is left of its deadline."""
-    return work_in(first) == work_in(second)
+    kind, work = work_in(first)
+    other_kind, other_work = work_in(second)
+    return kind is other_kind and kind.identity(work) == kind.identity(other_work)
 
 
 def new_job(request: SubmitJobRequest, name: str, default_deadline: float | None) -> Job:
