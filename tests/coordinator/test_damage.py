@@ -55,6 +55,8 @@ def test_damage_fails_only_what_it_hits(tmp_path, store):
         with pytest.raises(krausen.SessionEndedError, match="stored state is damaged"):
             session.step(0.5)
         assert stack.coordinator.metric("krausen_damaged_payloads_total") == 6
+        named = {line.get("job_id") for line in stack.coordinator.logs() if "damaged" in line.get("reason", "")}
+        assert named >= {job.id for job in client.list(states=["failed"])}
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,8 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import structlog
+
 from krausen.rpc.v1 import jobs_pb2 as pb
 from krausen.rpc.v1.jobs_pb2 import Job, SubmitJobRequest
 from krausen.rpc.v1.result_pb2 import Iteration
@@ -20,6 +22,8 @@ _PAGE_BYTES = 3 * 2**20
 _EXPIRED_AT_ONCE = 100
 # What `_job_in` takes.
 _COLUMNS = "number, id, tenant, request_id, state, ended, jobs.job, jobs.checksum"
+
+log = structlog.get_logger()
 
 
 class StoredJob(NamedTuple):
@@ -117,6 +121,7 @@ def save(db: Sql, number: int, job: Job, iterations: Sequence[Iteration] = ()) -
 def fail_damaged(db: Sql, stored: StoredJob, error: DamagedError) -> None:
     """Mark a job as failed for good, even one that had succeeded. No live job may be attending to it."""
     job = stored.job
+    log.error("job lost", job_id=job.id, reason=str(error))
     job.state = pb.JOB_STATE_FAILED
     job.ClearField("summary")
     job.failure.CopyFrom(pb.Failure(cause=pb.FAILURE_CAUSE_INTERNAL, message=str(error)))

@@ -4,6 +4,8 @@ import time
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import structlog
+
 from krausen.rpc.v1.sessions_pb2 import SESSION_STATE_FAILED, Session
 from krausen_coordinator.store.checksums import DamagedError, checksum, parsed, verify, with_checksum
 from krausen_coordinator.store.database import Sql, listing_condition, marks
@@ -18,6 +20,8 @@ DIGEST = "digest"
 
 # What `_session_in` takes.
 _COLUMNS = "number, id, tenant, request_id, state, ended, session, checksum"
+
+log = structlog.get_logger()
 
 
 class MissedCall(NamedTuple):
@@ -128,6 +132,7 @@ def _session_in(db: Sql, row: Sequence[Any], *, unattended: bool = False) -> Sto
     except DamagedError as error:
         session = Session(id=session_id, tenant=tenant, request_id=request_id, state=state)
         if ended is not None or unattended:
+            log.error("session lost", session_id=session_id, reason=str(error))
             session.state = SESSION_STATE_FAILED
             session.message = str(error)
             session.end_time.FromNanoseconds(time.time_ns())
