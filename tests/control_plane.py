@@ -86,6 +86,14 @@ def control_plane(folder):
         api.close()
 
 
+def as_in_a_pod(namespace, token, folder):
+    """Fills a service account's folder, and gives the variables that name the API server."""
+    (folder / "namespace").write_text(namespace.name)
+    (folder / "token").write_text(token)
+    shutil.copy(namespace.kubeconfig.with_name("tls.crt"), folder / "ca.crt")
+    return {"KUBERNETES_SERVICE_HOST": "127.0.0.1", "KUBERNETES_SERVICE_PORT": str(namespace.api.base_url.port)}
+
+
 def _released_crds(namespace):
     return namespace.run("helm", "show", "crds", RELEASED_CHART).stdout.replace("# Made by", "---\n# Made by")
 

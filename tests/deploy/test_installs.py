@@ -4,7 +4,10 @@ import json
 
 import pytest
 from cluster_api import CHART, POOLS, QUICK, RELEASED_CHART, ROOT, eventually
-from control_plane import control_plane
+from control_plane import as_in_a_pod, control_plane
+from stack import Stack
+
+import krausen
 
 K8S = ROOT / "k8s"
 KINDS = "deployments,services,podtemplates,networkpolicies,roles,solverpools,persistentvolumeclaims,secrets"
@@ -83,6 +86,20 @@ def test_tokens_and_the_volume_outlive_a_move_to_postgresql_a_rollback_and_a_rei
     assert kept(plant) == first
 
 
+@pytest.mark.parametrize(
+    ("values", "warned"),
+    [
+        ({}, False),
+        ({"operator": {"allNamespaces": True}}, True),
+        ({"tenants": {"existingSecret": "tenants"}, "networkPolicy": {"scrapers": []}}, False),
+        ({"tenants": {"existingSecret": "tenants"}, "networkPolicy": {"scrapers": [], "enabled": False}}, True),
+    ],
+)
+def test_the_notes_say_when_tenants_can_read_the_metrics(plane, values, warned):
+    notes = plane.run("helm", "install", "krausen", CHART, "--dry-run=client", "-f-", text=json.dumps(values)).stdout
+    assert ("Any pod may read the metrics" in notes) == warned
+
+
 @pytest.fixture(scope="module")
 def bare(plane):
     """A namespace that no operator serves."""
@@ -120,3 +137,47 @@ def test_a_status_is_never_blank(bare):
 
     assert bare.kubectl("get", "ocj", "unseen", "--no-headers").split()[1:3] == ["Pending", "AwaitingOperator"]
     assert "AwaitingOperator" in bare.kubectl("get", "spool", "unseen")
+
+
+def test_the_api_server_says_which_tenant_a_token_is_of(bare, tmp_path):
+    """A coordinator with the chart's account and rights, and tokens that the API server has made."""
+    home, stouts, porters = (bare.sibling(name) for name in ("reviewing", "stouts", "porters"))
+    home.run("helm", "install", "krausen", CHART, "--set", "tenants.tokenReview.enabled=true")
+
+    def token_of(namespace, account, *flags):
+        namespace.kubectl("create", "serviceaccount", account)
+        return namespace.kubectl("create", "token", account, *flags).strip()
+
+    departed = token_of(stouts, "departed", "--audience=krausen")
+    stouts.delete("serviceaccounts", "departed")
+    brewer, colleague = (token_of(stouts, name, "--audience=krausen") for name in ("brewer", "colleague"))
+    neighbour = token_of(porters, "brewer", "--audience=krausen")
+    refused = [
+        departed,
+        token_of(stouts, "for-kubernetes"),
+        token_of(stouts, "for-another-service", "--audience=vault"),
+        token_of(bare, "unlisted", "--audience=krausen"),
+        f"{brewer.rpartition('.')[0]}.{neighbour.rpartition('.')[2]}",
+    ]
+    environment = as_in_a_pod(home, home.kubectl("create", "token", "krausen-coordinator"), tmp_path)
+    settings = {"token_review": True, "token_namespaces": "stouts,porters", "service_account": tmp_path}
+
+    with Stack(tmp_path, env=environment, **settings) as stack:
+
+        def seen_with(token):
+            with stack.client(token=token, connect_timeout=0) as client:
+                return [(job.id, job.tenant) for job in client.list()]
+
+        with stack.client(token=brewer) as client:
+            job = client.submit(krausen.load("yeast-batch"))
+        assert (seen_with(colleague), seen_with(neighbour)) == ([(job.id, "stouts")], [])
+        for token in refused:
+            with pytest.raises(krausen.AuthenticationError):
+                seen_with(token)
+
+        # The coordinator's own token is read for each review. This account may not make one.
+        (tmp_path / "token").write_text(token_of(home, "powerless"))
+        with pytest.raises(krausen.UnreachableError, match="cannot ask Kubernetes"):
+            seen_with(token_of(stouts, "newcomer", "--audience=krausen"))
+        assert "create tokenreviews" in stack.coordinator.logs("token not reviewed")[0]["reason"]
+        assert not any(token in stack.coordinator.log_text() for token in (brewer, *refused))

@@ -1,14 +1,13 @@
 """The operator as a process, with only the chart's rights on a real API server. tests/cluster runs it in a Pod."""
 
 import json
-import shutil
 from pathlib import Path
 from typing import NamedTuple
 
 import httpx2
 import pytest
 from cluster_api import CHART, JOBS, POOLS, PUSH, QUICK, SAMPLES, Namespace, eventually, from_config_map, holding
-from control_plane import control_plane
+from control_plane import as_in_a_pod, control_plane
 from stack import Service, Stack, wait_until
 
 import krausen
@@ -29,14 +28,6 @@ class LocalInstall(NamedTuple):
     def operator_calls(self):
         calls = map(json.loads, (self.folder / "audit.log").read_text().split("\n")[:-1])
         return [call for call in calls if call["user"]["username"].endswith(":krausen-operator")]
-
-
-def as_in_a_pod(namespace, token, folder):
-    """Fills a service account's folder, and gives the variables that name the API server."""
-    (folder / "namespace").write_text(namespace.name)
-    (folder / "token").write_text(token)
-    shutil.copy(namespace.kubeconfig.with_name("tls.crt"), folder / "ca.crt")
-    return {"KUBERNETES_SERVICE_HOST": "127.0.0.1", "KUBERNETES_SERVICE_PORT": str(namespace.api.base_url.port)}
 
 
 @pytest.fixture(scope="module")

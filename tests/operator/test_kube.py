@@ -1,14 +1,18 @@
 """The API client, the informer and leader election, against a server in memory that speaks real TLS."""
 
+import asyncio
 import socket
 import ssl
 import threading
 import time
 
 import pytest
+import urllib3
 from api_server import ApiServer, RefusalError, issue_certificates
 from stack import Service, wait_until
 
+from krausen.rpc.serving.tokens import UndecidedError
+from krausen_coordinator.tenants.token_review import TokenReviewer
 from krausen_operator.kube import client, informer
 from krausen_operator.kube.client import CONFIG_MAPS, LEASES, ApiError, KubeClient
 from krausen_operator.kube.informer import Informer
@@ -49,6 +53,7 @@ def strict_by_default(monkeypatch):
         return context
 
     monkeypatch.setattr(ssl, "create_default_context", strict)
+    monkeypatch.setattr(urllib3.connection, "create_urllib3_context", lambda **_: strict())
 
 
 def test_certificates_without_key_identifiers_are_accepted(api, strict_by_default):
@@ -60,6 +65,18 @@ def test_certificates_without_key_identifiers_are_accepted(api, strict_by_defaul
         strict.wrap_socket(connection, server_hostname="127.0.0.1")
     api.create("configmaps", config_map("a", key="value"))
     assert KubeClient(api.account).get(CONFIG_MAPS, "a")["data"] == {"key": "value"}
+
+
+def test_the_coordinator_reviews_tokens_with_the_same_trust(api, strict_by_default):
+    def review():
+        api.refuse_next("POST", "", 503)
+        with pytest.raises(UndecidedError):
+            asyncio.run(TokenReviewer(api.account, "krausen", ()).tenant_of("a.b.c"))
+
+    review()
+    issue_certificates(api.account)
+    review()
+    assert [call.body["spec"]["token"] for call in api.calls] == ["a.b.c"]
 
 
 def test_a_server_of_another_authority_never_gets_the_token(api):

@@ -14,6 +14,7 @@ import urllib3
 
 from krausen.base.errors import InputError
 from krausen.rpc.serving.address import Address
+from krausen.rpc.serving.cluster_trust import cluster_trust
 from krausen.rpc.serving.tokens import UndecidedError, token_digest
 
 _PATH = "/apis/authentication.k8s.io/v1/tokenreviews"
@@ -50,9 +51,11 @@ class TokenReviewer:
         self._account = account
         self._audience = audience
         self._namespaces = namespaces
-        self._http = urllib3.PoolManager(
-            ca_certs=str(account / "ca.crt"), maxsize=_THREADS, timeout=_TIMEOUT_SECONDS, retries=False
-        )
+        try:
+            trust = cluster_trust(account / "ca.crt")
+        except OSError as error:
+            raise InputError(f"--token-review cannot read a PEM certificate from {account / 'ca.crt'}.") from error
+        self._http = urllib3.PoolManager(ssl_context=trust, maxsize=_THREADS, timeout=_TIMEOUT_SECONDS, retries=False)
         self._threads = ThreadPoolExecutor(_THREADS, "token-review")
         self._verdicts: dict[bytes, _TokenVerdict] = {}
         self._under_way: dict[bytes, asyncio.Task[str | None]] = {}

@@ -25,6 +25,7 @@ from kubernetes.watch import Watch
 from krausen.base.errors import InputError
 from krausen.jobs.resources import GROUP, VERSION
 from krausen.rpc.serving.address import Address
+from krausen.rpc.serving.cluster_trust import cluster_trust
 
 Json = dict[str, Any]
 
@@ -82,7 +83,7 @@ class KubeClient:
             raise InputError("KUBERNETES_SERVICE_HOST or _PORT is not set. The operator runs in a Pod of its chart.")
         try:
             self.namespace = (account / "namespace").read_text().strip()
-            trust = _trusting(account / "ca.crt")
+            trust = cluster_trust(account / "ca.crt")
         except OSError as error:
             raise InputError(f"there is no service account in {account}: {error.strerror}.") from error
         self._api = _api_client(Address(host, int(port)), account / "token", trust)
@@ -177,17 +178,6 @@ def owner_reference(owner: Json) -> Json:
     """For the metadata of an object that is to be deleted with `owner`."""
     kind = {key: owner[key] for key in ("apiVersion", "kind")}
     return kind | {key: owner["metadata"][key] for key in ("name", "uid")} | {"controller": True}
-
-
-def _trusting(authority: Path) -> ssl.SSLContext:
-    """A TLS context that trusts only the cluster's CA, and checks the server's chain, dates and host name.
-
-    Python 3.13 also demands all that RFC 5280 asks of a certificate's form. Older managed clusters have no key
-    identifiers in theirs and cannot replace them, so that demand is dropped.
-    """
-    context = ssl.create_default_context(cafile=authority)
-    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
-    return context
 
 
 def _api_client(server: Address, token: Path, trust: ssl.SSLContext) -> Any:
