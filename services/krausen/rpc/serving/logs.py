@@ -38,6 +38,7 @@ def configure_logging(level: str) -> None:
     number = logging.getLevelNamesMapping()[level.upper()]
     logging.basicConfig(handlers=[handler], level=max(number, logging.INFO), force=True)
     logging.getLogger("krausen").setLevel(number)
+    logging.getLogger("grpc._cython.cygrpc").addFilter(_is_not_a_hang_up)
     logging.captureWarnings(True)
 
 
@@ -46,6 +47,11 @@ def announce(**addresses: object) -> None:
     logger = logging.getLogger("krausen.start")
     logger.setLevel(logging.INFO)
     structlog.wrap_logger(logger).info("listening", **{name: str(place) for name, place in addresses.items()})
+
+
+def _is_not_a_hang_up(record: logging.LogRecord) -> bool:
+    """gRPC logs an error with a trace when it writes to a stream whose end it has not yet been told of."""
+    return not (record.exc_info and type(record.exc_info[1]).__name__ == "ExecuteBatchError")
 
 
 def _spell_out_non_finite(_logger: WrappedLogger, _method: str, line: EventDict) -> EventDict:
