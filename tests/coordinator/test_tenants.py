@@ -10,9 +10,11 @@ import pytest
 from certificates import certificate
 from session_cases import TANK
 from stack import Stack, wait_until
+from stores import sql_on
 from wire import GLIDE
 
 import krausen
+from krausen_coordinator.jobs.queue import MOST_CRASHES
 from krausen_coordinator.tenants.quotas import Quota, read_quotas
 from krausen_coordinator.tenants.token_file import read_tokens
 
@@ -179,6 +181,29 @@ def test_a_job_runs_only_in_the_pool_that_it_names(clients):
     demand = admin.demand()
     assert [vars(each) for each in demand.pools] == [{"pool": "none", "solvers_wanted": 3, "queue_depth": 1}]
     assert (demand.solvers[0].pool, ale.get(stranded.id).state) == ("big", "queued")
+
+
+def test_a_job_on_its_last_try_holds_nobody_up_until_it_can_run_and_then_runs_alone(stack, clients):
+    _, ale, lager = clients
+    set_quotas(stack, {"tenants": {"ale": {"max_running": 0}}})
+    stranded, paused = lager.submit(PROBLEM, pool="none"), ale.submit(PROBLEM, starts=1)
+    assert stack.coordinator.stop() == 0
+    with sql_on(stack.store) as db:
+        db.execute("UPDATE jobs SET crashes = ?", (MOST_CRASHES - 1,))
+    stack.coordinator.start()
+    assert lager.solve(PROBLEM, starts=1, deadline=20).objective == pytest.approx(4)
+
+    second = stack.add_solver(max_jobs=1, pool="second")
+    hog = lager.submit(YEAST, starts=1000, steps=1000, pool="second")
+    wait_until(lambda: lager.get(hog.id).state == "running", "the long job")
+    set_quotas(stack, {})
+    later = lager.submit(PROBLEM, starts=1)
+    assert [ale.get(paused.id).state, lager.get(later.id).state] == ["queued"] * 2
+    lager.cancel(hog.id)
+    assert [ale.result(paused.id).status, lager.result(later.id).status] == ["optimal"] * 2
+    assert ale.get(paused.id).end_time <= lager.get(later.id).start_time
+    assert lager.get(stranded.id).state == "queued"
+    second.kill()
 
 
 def test_a_spread_job_gives_a_solver_back_to_another_tenant(stack, clients):

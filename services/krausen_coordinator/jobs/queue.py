@@ -191,12 +191,18 @@ class JobQueue:
             memory[live.job.tenant] += counted(live.memory)
         # The pools and sizes for which the engine has said that it has no room.
         full: set[tuple[str, bool]] = set()
+        suspect = self._suspect_in_turn()
+
+        def may_start(live: LiveJob) -> bool:
+            if suspect is None:
+                return live.job.id not in self._suspects
+            return live is suspect and not self._engine.slots_held()
 
         def start_one(tenant: str, line: deque[LiveJob]) -> bool:
             while line:
                 live = line.popleft()
                 place = live.job.pool, live.needs.large
-                if self._suspects and live.job.id != self._suspects[0]:
+                if not may_start(live):
                     continue
                 if not self._reader.fits(live.memory, memory[tenant]):
                     # Or lighter ones would keep the budget from ever having room for it.
@@ -216,6 +222,13 @@ class JobQueue:
             tenant = self._shares.next_of(lines)
             if running[tenant] >= self._quotas.of(tenant).max_running or not start_one(tenant, lines[tenant]):
                 del lines[tenant]
+
+    def _suspect_in_turn(self) -> LiveJob | None:
+        """The job that is to run alone. One that lacks its pool, or whose tenant is paused, must hold nobody up."""
+        pools = {pool for solver in self._engine.solvers() for pool in ("", solver.pool)} if self._suspects else set()
+        served = [live for job_id in self._suspects if (live := self._live[job_id]).job.pool in pools]
+        able = [live for live in served if live.running or self._quotas.of(live.job.tenant).max_running]
+        return min(able, key=lambda live: not live.running, default=None)
 
     async def _give_up(self, stored: jobs.StoredJob, outcome: outcomes.JobOutcome) -> None:
         job = outcome.applied_to(stored.job)
