@@ -20,6 +20,12 @@ OWN_NODE = bool(os.environ.get("KRAUSEN_TEST_OWN_NODE"))
 LONG = {"problem": {"example": "yeast-fed-batch"}, "options": {"steps": 65536, "starts": 1}}
 LONG_OBJECTIVE = 38.33844
 RESTRICTED = {"allowPrivilegeEscalation": False, "readOnlyRootFilesystem": True, "capabilities": {"drop": ["ALL"]}}
+# It starts again when it is stopped, as a database does after a restart.
+DATABASE = """
+initdb --pgdata /tmp/data --auth scram-sha-256 --username krausen --pwfile <(echo secret)
+echo 'host all all all scram-sha-256' >>/tmp/data/pg_hba.conf
+while true; do postgres -D /tmp/data -h '*' -k /tmp; done
+"""
 
 
 def image_values():
@@ -95,6 +101,17 @@ class Install(Namespace):
         pod = {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name, "labels": labels}, "spec": spec}
         eventually(lambda: self.get("serviceaccounts", "default"), "the default account")
         self.kubectl("create", "-f", "-", text=json.dumps(pod))
+
+    def start_database(self):
+        """A Pod, a Service and a Secret with the URL, each named `database`. Gives the URL."""
+        probe = {"tcpSocket": {"port": 5432}, "periodSeconds": 1}
+        options = {"image": POSTGRESQL_IMAGE, "user": 999, "labels": {"app": "database"}, "readinessProbe": probe}
+        self.start_pod("database", ["bash", "-c", DATABASE], **options)
+        self.kubectl("expose", "pod", "database", "--port=5432")
+        url = "postgresql://krausen:secret@database/postgres"
+        self.kubectl("create", "secret", "generic", "database", f"--from-literal=url={url}")
+        self.kubectl("wait", "--for=condition=Ready", "pod/database", "--timeout=180s")
+        return url
 
     def output_of(self, pod):
         """Once it has succeeded."""

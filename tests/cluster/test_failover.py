@@ -10,14 +10,8 @@ import httpx2
 import pytest
 from cluster_api import QUICK, QUICK_OBJECTIVE, eventually
 
-from cluster.install import LONG, LONG_OBJECTIVE, POSTGRESQL_IMAGE, Install, is_ready
+from cluster.install import LONG, LONG_OBJECTIVE, Install, is_ready
 
-# It starts again when it is stopped, as a database does after a restart.
-DATABASE = """
-initdb --pgdata /tmp/data --auth scram-sha-256 --username krausen --pwfile <(echo secret)
-echo 'host all all all scram-sha-256' >>/tmp/data/pg_hba.conf
-while true; do postgres -D /tmp/data -h '*' -k /tmp; done
-"""
 SIGNAL = """
 import os, pathlib
 for process in pathlib.Path("/proc").glob("[0-9]*"):
@@ -29,13 +23,7 @@ for process in pathlib.Path("/proc").glob("[0-9]*"):
 @pytest.fixture(scope="module")
 def replicated(new_namespace):
     install = Install(new_namespace(), "coordinator.database.existingSecret=database", "pool.minReplicas=2")
-    probe = {"tcpSocket": {"port": 5432}, "periodSeconds": 1}
-    options = {"image": POSTGRESQL_IMAGE, "user": 999, "labels": {"app": "database"}, "readinessProbe": probe}
-    install.start_pod("database", ["bash", "-c", DATABASE], **options)
-    install.kubectl("expose", "pod", "database", "--port=5432")
-    url = "postgresql://krausen:secret@database/postgres"
-    install.kubectl("create", "secret", "generic", "database", f"--from-literal=url={url}")
-    install.kubectl("wait", "--for=condition=Ready", "pod/database", "--timeout=180s")
+    install.start_database()
     install.helm_upgrade(wait=False)
     # The first process of a container cannot be killed or frozen from within.
     install.change("deployments", "krausen-coordinator", template={"spec": {"shareProcessNamespace": True}})

@@ -6,8 +6,6 @@ import pytest
 from cluster_api import FITS, QUICK, SAMPLES, eventually, holding
 from fitting_cases import DECAY_TEXT, TRUTH, decay, noisy
 
-import krausen
-
 
 def table(run):
     rows = [list(run), *zip(*run.values(), strict=True)]
@@ -28,14 +26,18 @@ def values(job):
 
 def test_the_sample_gives_the_fit_of_one_process_and_no_samples_in_its_status(cluster, one_solver, tmp_path):
     cluster.kubectl("apply", "-f", SAMPLES / "fit.yaml")
-    options = {"estimate": "mu_max,x_cap,Yxs,Ypx,ke", "sigma": {"x": 0.5, "s": 0.2, "p": 1}}
-    here = krausen.fit(krausen.load("wort-growth"), "wort-propagation.csv", **options)
+    # In the solver's Pod, since another processor or choice of BLAS kernels rounds differently.
+    command = "krausen fit wort-growth wort-propagation.csv --estimate mu_max,x_cap,Yxs,Ypx,ke --json"
+    sigmas = ["--sigma=x=0.5", "--sigma=s=0.2", "--sigma=p=1"]
+    (solver,) = cluster.pods("solver")
+    alone = json.loads(cluster.kubectl("exec", solver, "--", *command.split(), *sigmas))
     cluster.kubectl("wait", "--for=condition=Finished", "fit/wort", "--timeout=120s")
 
     job = cluster.fit("wort", phase="Complete")
     status = job["status"]
-    assert (values(job), status["rms"], status["warnings"]) == (here.values, here.rms, list(here.warnings))
-    assert status["parameters"]["mu_max"]["stdError"] == here.parameters["mu_max"].std_error
+    assert values(job) == {name: estimate["value"] for name, estimate in alone["parameters"].items()}
+    assert (status["rms"], status["warnings"]) == (alone["rms"], alone["warnings"])
+    assert status["parameters"]["mu_max"]["stdError"] == alone["parameters"]["mu_max"]["std_error"]
     assert set(holding(job)) == {"Submitted", "Complete", "Finished"}
     assert len(json.dumps(status)) < 6000
     assert cluster.kubectl("get", "fit", "--no-headers").split()[:4] == ["wort", "Complete", "Optimal", "poor"]
@@ -44,7 +46,7 @@ def test_the_sample_gives_the_fit_of_one_process_and_no_samples_in_its_status(cl
     assert "mu_max" in cluster.get("configmaps", "wort-result")["data"]["fitted.yaml"]
     cluster.run("krausen", "jobs", "fetch", "fit/wort", "-n", cluster.name, "--out", tmp_path)
     whole = json.loads((tmp_path / "fit.json").read_text())
-    assert whole["runs"][0]["measurements"]["x"]["model"] == list(here.runs[0].measurements["x"].model)
+    assert whole["runs"][0]["measurements"]["x"]["model"] == alone["runs"][0]["measurements"]["x"]["model"]
 
     cluster.change(FITS, "wort", ttlSecondsAfterFinished=0)
     eventually(lambda: cluster.get(FITS, "wort") is None, "the job to expire")

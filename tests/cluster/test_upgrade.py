@@ -1,9 +1,10 @@
-"""An install's life: from the chart of 0.1.0, through an upgrade to TLS under a running job, to its removal."""
+"""An install's life: from the chart of 0.1.0, through TLS, a removal and a new install, to PostgreSQL."""
 
 import subprocess
 
 import pytest
 from cluster_api import ENDLESS, JOBS, QUICK, QUICK_OBJECTIVE, RELEASED_CHART, eventually
+from cluster_tools import cluster_tool
 from control_plane import make_certificate
 from tools import require_tool
 
@@ -65,3 +66,27 @@ def test_an_uninstall_frees_the_lease_and_the_next_install_goes_on_with_the_stor
     aging.change(JOBS, "counted", suspend=False)
     assert aging.job("counted", phase="Complete")["status"]["objective"] == pytest.approx(QUICK_OBJECTIVE, rel=1e-5)
     assert len(aging.submissions(job)) == 1
+
+
+def test_a_backup_carries_the_jobs_to_postgresql(aging):
+    """The manual's steps. The Pod `mover` is a machine that reaches the database."""
+    url = aging.start_database()
+    aging.start_pod("mover", ["sleep", "600"])
+    aging.submit("moved", pool="later", **QUICK)
+    waiting = aging.job("moved", phase="Queued")["status"]["jobId"]
+    aging.kubectl("wait", "--for=condition=Ready", "pod/mover", "--timeout=180s")
+    run_in = [cluster_tool("kubectl"), "-n", aging.name, "exec", "-i"]
+
+    aging.kubectl("delete", "deployment", "krausen-operator", "--cascade=foreground")
+    command = [*run_in, "deploy/krausen-coordinator", "--", "krausen-coordinator", "--backup", "-"]
+    backup = subprocess.run(command, input=b"", stdout=subprocess.PIPE, check=True).stdout
+    aging.kubectl("delete", "deployment", "krausen-coordinator", "--cascade=foreground")
+    copy = f"cat >/tmp/jobs.db && krausen-coordinator --copy-store /tmp/jobs.db {url}"
+    subprocess.run([*run_in, "mover", "--", "sh", "-c", copy], input=backup, check=True)
+    aging.helm_upgrade("coordinator.database.existingSecret=database")
+
+    aging.create("SolverPool", "later", maxReplicas=1, resources={"requests": {"cpu": "50m"}})
+    aging.job("moved", phase="Complete", jobId=waiting)
+    with aging.client() as client:
+        kept = client.result(aging.get(JOBS, "kept")["status"]["jobId"])
+    assert kept.objective == pytest.approx(QUICK_OBJECTIVE, rel=1e-5)

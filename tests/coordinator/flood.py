@@ -47,6 +47,7 @@ def costly(number):
 def test_another_tenant_is_served_and_memory_stays_low(tmp_path, store, at_once):
     (tmp_path / "tokens").write_text("flood flood\nquiet quiet\n")
     waits = []
+    answers = []
     with (
         Stack(tmp_path, 1, store=store, tenant_tokens_file=tmp_path / "tokens", client_token="admin") as stack,
         stack.client(token="quiet") as quiet,
@@ -60,6 +61,7 @@ def test_another_tenant_is_served_and_memory_stays_low(tmp_path, store, at_once)
                 job = quiet.submit(problem, starts=1)
                 waits.append(time.monotonic() - asked)
                 assert quiet.result(job.id).objective == pytest.approx(4)
+                answers.append(time.monotonic() - asked)
                 time.sleep(0.1)
         assert flood.returncode == 0
         seconds = time.monotonic() - began
@@ -75,7 +77,8 @@ def test_another_tenant_is_served_and_memory_stays_low(tmp_path, store, at_once)
 
     print(
         f"\n{REQUESTS} requests of {costly(0).ByteSize() / 1000:.0f} KB, {at_once} at once, in {seconds:.0f} s: peak "
-        f"{peak:.0f} MB, longest of {len(waits)} acknowledgements {max(waits):.2f} s, restart {restart:.1f} s"
+        f"{peak:.0f} MB, longest of {len(waits)} acknowledgements {max(waits):.2f} s, "
+        f"slowest result after the first {max(answers[1:]):.1f} s, restart {restart:.1f} s"
     )
     assert peak < 300
     assert max(waits) < 1
