@@ -13,7 +13,6 @@ from krausen.control.boluses import bolus_times
 from krausen.control.move import Plan
 from krausen.control.plant.faults import FaultInjector, SensorFault
 from krausen.control.plant.tags.tag_file import Tag, TagFile
-from krausen.control.record.set_points import ranges_of
 from krausen.control.simulation.simulated_plant import PlantSettings, SimulatedPlant
 from krausen.control.time_grid import longest_duration
 from krausen.data.parsing.vocabulary import SECONDS_PER_UNIT
@@ -60,7 +59,8 @@ class Simulator:
             problem, settings, Plan(grid, states={}, costates={}, controls=controls, constants=constants)
         )
         self._in_force |= {name: constants[name] for name in self._boluses} | first_orders(problem)
-        self._bounds = {name: (low, high) for name, (low, high, _) in ranges_of(problem, self._in_force).items()}
+        self._bounds = {each.name: (each.min, each.max) for each in (*problem.controls, *problem.parameters)}
+        self._bounds |= dict.fromkeys(first_orders(problem), (0.0, math.inf))
         if problem.phases:
             self._bounds[PHASE_NUMBER] = 1.0, len(problem.phases)
         for tag in tags.controls.values():
