@@ -32,15 +32,17 @@ _WAIT_SECONDS = 20
 log = structlog.get_logger()
 
 
-class _Reply(NamedTuple):
+class _HttpAnswer(NamedTuple):
     status: HTTPStatus
     body: bytes
 
 
 # The same for a job that does not exist as for a wrong key.
-_UNKNOWN = _Reply(HTTPStatus.NOT_FOUND, b"no job has this name and access key")
-_EXPIRED = _Reply(HTTPStatus.GONE, b"the coordinator no longer has the result: it has expired, or was deleted there")
-_BUSY = _Reply(HTTPStatus.TOO_MANY_REQUESTS, b"the operator is busy with other results")
+_UNKNOWN = _HttpAnswer(HTTPStatus.NOT_FOUND, b"no job has this name and access key")
+_EXPIRED = _HttpAnswer(
+    HTTPStatus.GONE, b"the coordinator no longer has the result: it has expired, or was deleted there"
+)
+_BUSY = _HttpAnswer(HTTPStatus.TOO_MANY_REQUESTS, b"the operator is busy with other results")
 
 
 class ResultServer:
@@ -71,7 +73,7 @@ class ResultServer:
         return serve_http(address, Handler)
 
     @contextmanager
-    def _reply_to(self, path: str, key: str) -> Iterator[_Reply]:
+    def _reply_to(self, path: str, key: str) -> Iterator[_HttpAnswer]:
         """A transfer keeps its place until the block ends."""
         parts = _PATH.fullmatch(path)
         try:
@@ -95,20 +97,20 @@ class ResultServer:
         known = status.get("result", {}).get("accessKey", "")
         return status.get("jobId") if hmac.compare_digest(known.encode(), key.encode()) else None
 
-    def _archive(self, namespace: str, job_id: str) -> _Reply:
+    def _archive(self, namespace: str, job_id: str) -> _HttpAnswer:
         try:
             job = self._client.get(job_id)
             # Whoever may write a status could name any job in it.
             if (owner := owner_of(job)) is None or owner.namespace != namespace:
                 return _UNKNOWN
             if job.failure:
-                return _Reply(HTTPStatus.GONE, job.failure.message.encode())
-            return _Reply(HTTPStatus.OK, self._transfers.archive(job))
+                return _HttpAnswer(HTTPStatus.GONE, job.failure.message.encode())
+            return _HttpAnswer(HTTPStatus.OK, self._transfers.archive(job))
         except JobNotFoundError:
             return _EXPIRED
         except ServiceError as error:
             return _unavailable(error)
 
 
-def _unavailable(error: Exception) -> _Reply:
-    return _Reply(HTTPStatus.SERVICE_UNAVAILABLE, str(error).encode())
+def _unavailable(error: Exception) -> _HttpAnswer:
+    return _HttpAnswer(HTTPStatus.SERVICE_UNAVAILABLE, str(error).encode())

@@ -34,6 +34,8 @@ class CoreConstraint(Constraint):
     of_state: bool = False
     # It is one of the two sides of a soft equality.
     of_equality: bool = False
+    # Its penalty is due in full at each point where its gate is open, and not by the length of the user's steps.
+    pays_by_point: bool = False
 
 
 def as_core_constraint(constraint: Constraint) -> CoreConstraint:

@@ -17,7 +17,6 @@ def with_slacks(core: CoreProblem, step: Expression) -> CoreProblem:
     """The core with slacks in place of penalties.
 
     A path constraint pays at each of the user's grid points, times `step`: the length of the step from there.
-    One with a gate of its own pays in full wherever that is open.
     """
     problem = core.problem
     goal = core.problem.objective
@@ -49,10 +48,10 @@ def with_slacks(core: CoreProblem, step: Expression) -> CoreProblem:
             if constraint.penalty is None:
                 continue
             gate = constraint.gate if isinstance(constraint, CoreConstraint) else None
-            # If a gated limit paid by the length, the barrier on its slacks would shrink free steps to nothing.
-            weight = step if is_path and gate is None else term(1)
+            by_point = isinstance(constraint, CoreConstraint) and constraint.pays_by_point
+            weight = step if is_path and not by_point else term(1)
             if is_path:
-                name, cost = slack_for(constraint, path, gate or ON_GRID)
+                name, cost = slack_for(constraint, path, gate if by_point else ON_GRID)
                 controls.append(Control(name, 0.0, math.inf, 0.0))
                 step_costs.append(product(weight, cost))
             name, cost = slack_for(constraint, final, gate)

@@ -240,7 +240,9 @@ class _Stager:
             self._limits.append(self._priced(replace(as_core_constraint(limit.constraint), gate=gate)))
 
     def _priced(self, limit: Constraint) -> Constraint:
-        return replace(limit, penalty=limit.penalty or self._mesh.penalties.get(limit.text))
+        """If it paid by the segment's length, the barrier on its slacks would shrink that to nothing."""
+        penalty = limit.penalty or self._mesh.penalties.get(limit.text)
+        return replace(as_core_constraint(limit), penalty=penalty, pays_by_point=True) if penalty else limit
 
     def _keep_guard(self, index: int, guard: Guard) -> None:
         """Hold a guard at its crossings, and to its side elsewhere."""
