@@ -134,7 +134,7 @@ def test_calls_without_python_fit_the_contract(page, messages):
 
 
 def test_the_charts_values_fit_its_schema():
-    (block,) = (each for each in manual.blocks("kubernetes.md", "yaml") if each.startswith("networkPolicy"))
+    (block,) = (each for each in manual.blocks("kubernetes.md", "yaml") if "\nnetworkPolicy:" in each)
     chart, yaml = ROOT / "charts/krausen", YAML(typ="safe")
     values, changes = yaml.load(chart / "values.yaml"), yaml.load(block)
     for key, change in changes.items():
