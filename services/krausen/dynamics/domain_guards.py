@@ -60,7 +60,8 @@ class GuardedModel:
         if denominator.is_op(ca.OP_ADD) and ca.depends_on(denominator, self.states):
             self.has_pole_guards = True
             return numerator / denominator + ca.if_else(denominator < 0, np.nan, 0)
-        return numerator / denominator
+        quotient: ca.SX = OPERATIONS["/"](numerator, denominator)
+        return quotient
 
     def _near_edge(self, operand: ca.SX) -> ca.SX:
         """Whether it is zero, or negative by no more than the slack in the states explains."""

@@ -145,6 +145,10 @@ class Event:
     when: Expression | None = None
     most: int | None = None
     bolus: Bolus | None = None
+    # Whether a `when` that holds at time 0 counts as turning true.
+    at_start: bool = True
+    # Whether it still happens once an earlier event at the same instant has made `when` false again.
+    persistent: bool = True
 
     @property
     def sets(self) -> tuple[tuple[str, Expression], ...]:

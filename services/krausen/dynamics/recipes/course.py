@@ -56,6 +56,14 @@ class Jump(NamedTuple):
     before: Floats
 
 
+class Threshold(NamedTuple):
+    """How things stand at the very time of a mark whose rest comes just after that time, as `t > 5` does."""
+
+    # How many of the mark's jumps have happened, and the parameters then.
+    jumps: int
+    values: Floats
+
+
 class Mark(NamedTuple):
     """An instant at which a mode changed or states jumped. `states`, `values` and the rest hold from then on."""
 
@@ -69,6 +77,7 @@ class Mark(NamedTuple):
     phase: int
     # Whether each guard matters.
     watched: tuple[bool, ...]
+    threshold: Threshold | None = None
 
 
 class Outset(NamedTuple):
@@ -235,11 +244,16 @@ class _Walk:
         self._moves = setting.plan.moves(0, 0.0)
         self._marks: list[Mark] = []
         self._is_over = False
+        # Timers that are due by this time are behind the run, and not just reached.
+        self._passed = -math.inf
         if setting.outset:
             self._resume(setting.outset)
+        if not self._time:
+            self._held = [held or not each.at_start for held, each in zip(self._held, self._events, strict=True)]
 
     def _resume(self, outset: Outset) -> None:
         self._time = outset.time
+        self._passed = outset.time + self._slack if outset.time or any(outset.counts) else -math.inf
         self._starts = list(outset.starts)
         self._counts = list(outset.counts)
         self._held = list(outset.held)
@@ -367,11 +381,16 @@ class _Walk:
             times = np.union1d(self._time + width * shares[(shares > 0) & (shares < 1)], [times[row]])
         self._time = float(times[row])
         self._states = found[row, :count]
-        modes[sampled] = self._modes_of(sampled_gaps[row])[sampled]
+        fresh = self._modes_of(sampled_gaps[row])
+        # Where its gap is exactly on the level, a strict comparison is still false, and any other still true.
+        threshold = Threshold(0, self._values.copy()) if (fresh > modes)[guard] == self._strict[guard] else None
+        modes[sampled] = fresh[sampled]
         near = changes[np.abs(changes - self._time) <= 2 * self._slack]
         if near.size:
             self._time = max(float(near[0]), self._marks[-1].time)
-        self._settle(None if near.size else guard, self._gaps())
+            self._settle(None, self._gaps())
+        else:
+            self._settle(guard, self._gaps(), threshold)
         return True
 
     def _changes(self) -> Floats:
@@ -387,7 +406,7 @@ class _Walk:
     def _gaps(self) -> Floats:
         return self._follower.evaluate(None, self._arguments())
 
-    def _settle(self, cause: int | None, known: Floats) -> None:
+    def _settle(self, cause: int | None, known: Floats, threshold: Threshold | None = None) -> None:
         """Do all that is due now, and leave a mark. A guard whose gap is still the `known` one keeps its mode."""
         jumps: list[Jump] = []
         due: set[int] = set()
@@ -400,6 +419,8 @@ class _Walk:
                 rises = holds and not self._held[index] and self._counts[index] < (event.most or math.inf)
                 if rises or self._next_time(index) <= self._time + self._slack:
                     due.add(index)
+                elif not (holds or event.persistent):
+                    due.discard(index)
                 self._held[index] = holds
             ending = ending or bool(value_of(self._stages[self._phase].end, named))
             if due:
@@ -410,6 +431,9 @@ class _Walk:
                 self._next_phase()
                 known[[guard.phase == self._phase for guard in self._guards]] = np.nan
                 ending = False
+            elif not ending and any(map(self._is_on_threshold, range(len(self._guards)))):
+                threshold = threshold or Threshold(len(jumps), self._values.copy())
+                self._passed = self._time + self._slack
             else:
                 break
         else:
@@ -418,10 +442,17 @@ class _Walk:
         self._is_over = ending if end is None else self._time >= end - self._slack
         watched = tuple(self._watched())
         self._marks.append(
-            Mark(self._time, cause, tuple(jumps), self._states, self._values.copy(), self._phase, watched)
+            Mark(self._time, cause, tuple(jumps), self._states, self._values.copy(), self._phase, watched, threshold)
         )
         if len(self._marks) > _CHATTER and self._time - self._marks[-_CHATTER].time < _CHATTER_TIME * self._typical:
             raise self._chatter(cause)
+
+    def _is_on_threshold(self, index: int) -> bool:
+        """Whether it is a timer such as `t > 5` or `t <= 5`, which changes only just after the present time."""
+        guard = self._guards[index]
+        if guard.timer is None or guard.phase is not None or guard.strict != guard.timer.after:
+            return False
+        return self._passed < self._due(index) and abs(self._due(index) - self._time) <= self._slack
 
     def _refresh_modes(self, known: Floats) -> Floats:
         """Bring the modes up to date, and return the gaps. A guard may read the modes of those within it."""
@@ -432,7 +463,8 @@ class _Walk:
             fresh = np.where(watched & (gaps != known), self._modes_of(gaps), modes)
             for index, guard in enumerate(self._guards):
                 if guard.timer and watched[index]:
-                    fresh[index] = (self._due(index) <= self._time + self._slack) == guard.timer.after
+                    is_over = self._due(index) <= self._time + self._slack and not self._is_on_threshold(index)
+                    fresh[index] = is_over == guard.timer.after
             known = gaps
             if (fresh == modes).all():
                 break

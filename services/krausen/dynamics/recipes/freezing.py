@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from krausen.base.typing import Floats
 from krausen.dynamics.breakpoints import SAME_TIME, snap_to
 from krausen.dynamics.recipes.automaton import within
-from krausen.dynamics.recipes.course import Course
+from krausen.dynamics.recipes.course import Course, Mark
 from krausen.problem.expressions.terms import term
 from krausen.problem.model import Event, Problem, State
 
@@ -22,6 +22,8 @@ from krausen.problem.model import Event, Problem, State
 _AS_PLANNED = 1e-3
 # As a share of the duration: a move this near to a grid point is at that point.
 _SAME_MOVE = 1e-7
+# As a share of the duration: what comes just after a grid point is put this much later, which keeps the two apart.
+_JUST_AFTER = 1.25 * SAME_TIME
 
 
 class FrozenRun(NamedTuple):
@@ -42,6 +44,12 @@ def given_by_law(control: str) -> str:
 def frozen(course: Course) -> FrozenRun:
     """The grid has each phase's steps, and the times of moves and events."""
     grids = [_grid_of(course, phase) for phase in range(len(course.phases))]
+    ends = _ends_of_marks(course)
+    later = np.array([end for mark, end in zip(course.marks, ends, strict=True) if end > mark.time and mark.jumps])
+    grids = [
+        np.union1d(x, later[(later > run.start) & (later < run.end)])
+        for x, run in zip(grids, course.phases, strict=True)
+    ]
     time = np.append(np.concatenate(grids), course.duration)
     rows = []
     for phase, (grid, run) in enumerate(zip(grids, course.phases, strict=True)):
@@ -49,7 +57,24 @@ def frozen(course: Course) -> FrozenRun:
         middles = (grid + np.append(grid[1:], run.end)) / 2
         rows.append(controls[np.maximum(np.searchsorted(starts, middles, side="right") - 1, 0)])
     phases = np.repeat(np.arange(len(grids)), list(map(len, grids)))
-    return FrozenRun(_plain_problem(course), time, np.concatenate(rows), phases)
+    return FrozenRun(_plain_problem(course, ends), time, np.concatenate(rows), phases)
+
+
+def _ends_of_marks(course: Course) -> list[float]:
+    """For each mark, the time of what follows its threshold.
+
+    That is later only at a point of the regular grid, which has to show the values at its very time.
+    """
+    runs = zip(course.phases, course.automaton.stages, strict=False)
+    regular = np.unique(np.concatenate([np.linspace(run.start, run.end, stage.steps + 1) for run, stage in runs]))
+    slack = SAME_TIME * course.duration
+    # A phase's start is a grid point that shows the values after its events, and the run cannot go past its end.
+    regular = regular[~np.isin(regular, [run.end for run in course.phases])]
+    ends = [0.0]
+    for mark in course.marks:
+        near = regular[np.abs(regular - mark.time) <= slack / 8] if mark.threshold else ()
+        ends.append(max(ends[-1], mark.time, *(float(point) + _JUST_AFTER * course.duration for point in near)))
+    return ends[1:]
 
 
 def _grid_of(course: Course, phase: int) -> Floats:
@@ -76,11 +101,11 @@ def _grid_of(course: Course, phase: int) -> Floats:
     return grid[np.diff(grid, prepend=-np.inf) > slack]
 
 
-def _plain_problem(course: Course) -> Problem:
+def _plain_problem(course: Course, ends: list[float]) -> Problem:
     automaton = course.automaton
     problem = automaton.problem
     first = course.marks[0]
-    values = (first.jumps[0].values if first.jumps else first.values).tolist()
+    values = next(_steps(first, ends[0]))[2].tolist()
     count = len(values) - len(automaton.modes)
     laws = [each.name for each in problem.controls if each.name in automaton.in_force]
     timed = [limit for limit in automaton.timed_limits if limit.time <= course.duration * (1 + SAME_TIME)]
@@ -109,22 +134,32 @@ def _plain_problem(course: Course) -> Problem:
             *(within(stage.flag, each) for stage in automaton.stages for each in stage.constraints),
         ),
         final_constraints=(*problem.final_constraints, *noted),
-        events=(*_events(course, values[count:]), *notes),
+        events=(*_events(course, ends, values[count:]), *notes),
         horizon=replace(problem.horizon, duration=course.duration),
     )
 
 
-def _events(course: Course, modes: list[float]) -> Iterator[Event]:
+def _steps(mark: Mark, end: float) -> Iterator[tuple[float, int | None, Floats]]:
+    """What happens at a mark, in order: the time, the event if it is a jump, and the parameters with the modes."""
+    count = mark.threshold.jumps if mark.threshold else 0
+    yield from ((mark.time, jump.event, jump.values) for jump in mark.jumps[:count])
+    if mark.threshold and end > mark.time:
+        yield mark.time, None, mark.threshold.values
+    yield from ((end, jump.event, jump.values) for jump in mark.jumps[count:])
+    yield end, None, mark.values
+
+
+def _events(course: Course, ends: list[float], modes: list[float]) -> Iterator[Event]:
     """An event for each jump, and for each change of the modes."""
     names = course.automaton.modes
-    for mark in course.marks:
-        for event, values in (*((jump.event, jump.values) for jump in mark.jumps), (None, mark.values)):
+    for mark, before, end in zip(course.marks, [0.0, *ends], ends, strict=False):
+        for time, event, values in _steps(mark._replace(time=max(mark.time, before)), end):
             fresh = values[len(values) - len(names) :].tolist()
             if changes := tuple(
                 (name, term(new)) for name, old, new in zip(names, modes, fresh, strict=True) if old != new
             ):
-                yield Event("a change of mode", (mark.time,), changes)
+                yield Event("a change of mode", (time,), changes)
             modes = fresh
             if event is not None:
                 stated = course.automaton.problem.events[event]
-                yield Event(stated.name, (mark.time,), stated.changes, bolus=stated.bolus)
+                yield Event(stated.name, (time,), stated.changes, bolus=stated.bolus)

@@ -6,6 +6,7 @@ An expression is a flat program in postfix (reverse Polish) order, so nothing th
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal, NamedTuple, TypeVar
 
 from krausen.problem.expressions.kinetics import LAWS
@@ -72,6 +73,16 @@ def value_of(expression: Expression, values: Mapping[str, float]) -> float:
     """An expression's value in plain floats, or NaN where it has none."""
     try:
         return expression.evaluate(values, FLOAT_ARITHMETIC, float)
+    except (ArithmeticError, ValueError):
+        # The fault may lie in a branch that an `if` does not take.
+        return expression.evaluate(values, {name: partial(_or_nan, name) for name in FLOAT_ARITHMETIC}, float)
+
+
+def _or_nan(operation: str, *operands: float) -> float:
+    """An operation on floats that gives NaN in place of an error, and passes NaN on unless it is a choice."""
+    deciding = {"if": operands[:1], "when": operands[:1], "if_less": operands[:2]}.get(operation, operands)
+    try:
+        return math.nan if any(map(math.isnan, deciding)) else float(FLOAT_ARITHMETIC[operation](*operands))
     except (ArithmeticError, ValueError):
         return math.nan
 

@@ -21,6 +21,8 @@ Arithmetic = Mapping[str, Form]
 
 # Added under roots, so that p^1.5 has finite derivatives where p starts at exactly zero.
 _OFF_ZERO = 1e-100
+# Any larger one is infinite in floating point.
+_LARGEST_FACTORIAL = 170
 
 
 class Syntax(Enum):
@@ -106,6 +108,17 @@ def _regularised_power(ca: ModuleType, base: Any, exponent: Any) -> Any:
     return base**exponent if is_whole else (base + _OFF_ZERO) ** exponent
 
 
+def _quotient(ca: ModuleType, a: Any, b: Any) -> Any:
+    """CasADi takes whatever is divided by a constant zero for plus infinity, even what is zero or negative."""
+    if isinstance(b, ca.SX) and b.is_zero():
+        return ca.if_else(a > b, math.inf, ca.if_else(a < b, -math.inf, math.nan))
+    return a / b
+
+
+def _factorial(larger: Form, n: Any) -> Any:
+    return math.prod(larger(n - step, 1.0) for step in range(_LARGEST_FACTORIAL))
+
+
 def _tie(ca: ModuleType, a: Any, b: Any) -> Any:
     """The mean where neither operand is the larger: they are equal, or one is NaN. Elsewhere zero.
 
@@ -129,7 +142,7 @@ OPERATIONS: Mapping[str, Operation] = {
     "+": _operator(operator.add, precedence=5),
     "-": _operator(operator.sub, precedence=5),
     "*": _operator(operator.mul, precedence=6),
-    "/": _operator(operator.truediv, precedence=6),
+    "/": replace(_operator(operator.truediv, precedence=6), symbols=_quotient),
     "neg": _operator(operator.neg, precedence=7, arity=1),
     "^": Operation(
         syntax=Syntax.OPERATOR,
@@ -150,9 +163,17 @@ OPERATIONS: Mapping[str, Operation] = {
     **{name: _elementary(name) for name in ("tan", "sinh", "cosh")},
     **{
         name: replace(_elementary(name), arrays=partial(lambda own, np, x: getattr(np, own)(x), f"arc{name[1:]}"))
-        for name in ("asin", "acos", "atan")
+        for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")
     },
     "floor": replace(_elementary("floor"), floats=lambda x: float(math.floor(x))),
+    # Of a whole number. It is a product with no factors below 2.
+    "whole_factorial": Operation(
+        syntax=Syntax.INTERNAL,
+        arity=1,
+        floats=lambda n: _factorial(max, n),
+        arrays=lambda np, n: _factorial(np.maximum, n),
+        symbols=lambda ca, n: _factorial(ca.fmax, n),
+    ),
     "if": Operation(
         syntax=Syntax.FUNCTION,
         arity=3,

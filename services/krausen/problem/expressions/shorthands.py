@@ -22,6 +22,7 @@ SHORTHANDS = {
     "log2": Shorthand(1, lambda x: apply("/", apply("log", x), math.log(2))),
     "ceil": Shorthand(1, lambda x: apply("neg", apply("floor", apply("neg", x)))),
     "round": Shorthand(1, lambda x: apply("floor", apply("+", x, 0.5))),
+    "factorial": Shorthand(1, lambda x: apply("whole_factorial", apply("floor", x))),
     "sign": Shorthand(1, lambda x: apply("-", apply(">", x, 0), apply("<", x, 0))),
     "mod": Shorthand(2, lambda a, b: apply("-", a, apply("*", b, apply("floor", apply("/", a, b))))),
 }

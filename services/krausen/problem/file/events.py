@@ -29,6 +29,9 @@ def read_event(context: BuildContext, name: str, entry: schema.EventEntry, longe
         context.refuse(path, f"it needs one of 'at' and 'when'. Write it like {entry.sample}.")
     if entry.times is not None and entry.when is None:
         context.refuse((*path, "times"), "it counts how often 'when' may fire. For a list of times, use 'at'.")
+    for key in ("at_start", "persistent"):
+        if entry.when is None and not getattr(entry, key):
+            context.refuse((*path, key), "it is about the condition of 'when', and this event has none. Remove it.")
     bolus = _bolus(context, entry.add, (*path, "add")) if entry.add else None
     changes = _mixing(context, bolus, entry.add.except_) if bolus and entry.add else {}
     bolus = bolus and replace(bolus, mixed=tuple(name for name in changes if name not in entry.set))
@@ -57,7 +60,8 @@ def read_event(context: BuildContext, name: str, entry: schema.EventEntry, longe
         check_times(context, times, (*path, "at"))
     for index, time in enumerate(times):
         check_within_run(context, time, longest, (*path, "at", index))
-    return Event(name, times, tuple(changes.items()), every=every, when=when, most=most, bolus=bolus)
+    event = Event(name, times, tuple(changes.items()), every=every, when=when, most=most, bolus=bolus)
+    return replace(event, at_start=entry.at_start, persistent=entry.persistent)
 
 
 def check_within_run(context: BuildContext, time: float, longest: float, path: KeyPath) -> None:

@@ -111,6 +111,8 @@ class EventEntry(FileSection):
     )
     when: Formula | None = key("A condition. The event happens each time that it turns true.", None)
     times: Steps | None = key("With when: it happens at most this often.", None)
+    at_start: Flag = key("With when: whether it happens at time 0 if the condition holds then.", True)
+    persistent: Flag = key("With when: whether it happens even if an event just before it undoes the condition.", True)
     set: dict[str, Formula] = collection("The new values of states, all computed from those before the jump.", dict)
     add: BolusEntry | None = key("A volume to mix in.", None)
 
