@@ -59,7 +59,8 @@ class Simulator:
             problem, settings, Plan(grid, states={}, costates={}, controls=controls, constants=constants)
         )
         self._in_force |= {name: constants[name] for name in self._boluses} | first_orders(problem)
-        self._bounds = {each.name: (each.min, each.max) for each in (*problem.controls, *problem.parameters)}
+        self._bounds = {each.name: (each.min, each.max) for each in problem.controls}
+        self._bounds |= {each.name: (each.min, each.max) for each in problem.parameters}
         self._bounds |= dict.fromkeys(first_orders(problem), (0.0, math.inf))
         if problem.phases:
             self._bounds[PHASE_NUMBER] = 1.0, len(problem.phases)
