@@ -39,7 +39,9 @@ def test_another_kind_of_unit_is_not_converted(unit):
 def test_cells_in_other_units_and_with_spreads(read):
     run = read("time;x (g/L)\n0;500 mg/L\n1;1,2 ± 0,1\n2;2,5+/-10%\n3;3 ± 1 g/L\n4;1e+1\n5;4 mM\n")
     assert list(run.columns[0].values) == [0.5, 1.2, 2.5, 3, 10]
-    assert all(said in "".join(run.notes) for said in ("on line 2, converted", "on lines 3, 4, 5. The value", "`4 mM`"))
+    assert all(
+        said in "".join(run.notes) for said in ("on line 2, converted", "on lines 3, 4, 5. A fit takes", "`4 mM`")
+    )
 
 
 @pytest.mark.parametrize(

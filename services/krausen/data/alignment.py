@@ -16,12 +16,15 @@ from krausen.data.options import Reading, named_zone
 from krausen.data.parsing.times import parse_date, split_timestamp
 from krausen.data.run import Censored, Column, Run
 from krausen.data.series import Series
+from krausen.data.shape.reshape import MeasuredColumn
 from krausen.data.sheet import ReadingOptionError, quote_cell
-from krausen.data.tables.reshape import MeasuredColumn
+from krausen.data.time.start import start_hours
 from krausen.data.time.timestamps import DAY, EPOCH, as_datetime
 
 
-def align_series(name: str, tables: Sequence[Series], reading: Reading, notes: list[str]) -> Run:
+def align_series(
+    name: str, tables: Sequence[Series], reading: Reading, notes: list[str], warnings: Sequence[str] = ()
+) -> Run:
     """The run that these series make up. Its rows are those of all of them, sorted by time."""
     start, shifts = start_shifts(tables, reading, notes)
     hours = array("d")
@@ -49,6 +52,7 @@ def align_series(name: str, tables: Sequence[Series], reading: Reading, notes: l
     for index, table in enumerate(tables):
         exports.setdefault(tuple(column.heading for column in table.columns), []).append(index)
     columns = []
+    marks = []
     for members in exports.values():
         origin = ", ".join(dict.fromkeys(tables[index].origin for index in members))
         if len(members) > 1:
@@ -64,7 +68,25 @@ def align_series(name: str, tables: Sequence[Series], reading: Reading, notes: l
         for parts in zip(*(tables[index].columns for index in members), strict=True):
             column = _column(parts, origin, rows, own_order, ordered, time)
             columns.append(replace(column, unitless_time=all(tables[k].times.unitless for k in members)))
-    return Run(name, start, hours, _with_unique_names(columns, notes), tuple(dict.fromkeys(notes)))
+    for table, first in zip(tables, first_rows, strict=True):
+        worded = [(column.heading, column.worded) for column in table.columns if column.worded]
+        worded += [(text.heading, [row for row, mark in enumerate(text.values) if mark == 1]) for text in table.texts]
+        for heading, own_rows in worded:
+            at = array("l", sorted(places[first + row] for row in own_rows))
+            moments = array("d", map(hours.__getitem__, at))
+            mark = Column(heading.name, None, table.origin, moments, array("d", [1.0]) * len(at), at)
+            marks.append(replace(mark, unitless_time=table.times.unitless, header=heading.text))
+    warnings = tuple(dict.fromkeys([*warnings, *(warning for table in tables for warning in table.warnings)]))
+    return Run(
+        name=name,
+        start=start,
+        time=hours,
+        columns=_with_unique_names(columns, notes),
+        notes=tuple(dict.fromkeys([*notes, *warnings])),
+        marks=tuple(marks),
+        layouts=tuple(table.layout for table in tables if table.layout),
+        warnings=warnings,
+    )
 
 
 def _out_of_order(values: Sequence[float]) -> bool:
@@ -85,7 +107,9 @@ def _column(
     """
     values = parts[0].values
     censored_cells = {rows[row]: cell for row, cell in parts[0].censored.items()}
+    spreads = {rows[row]: spread for row, spread in parts[0].spreads.items()}
     for part in parts[1:]:
+        spreads |= {rows[len(values) + row]: spread for row, spread in part.spreads.items()}
         censored_cells |= {rows[len(values) + row]: cell for row, cell in part.censored.items()}
         values = array("d", values) + array("d", part.values)
     if order:
@@ -112,6 +136,8 @@ def _column(
         rows=ordered,
         censored=tuple(censored),
         unread=unread,
+        spreads=[spreads.get(place, math.nan) for place in ordered] if spreads else (),
+        header=heading.text,
     )
 
 
@@ -137,6 +163,10 @@ def _with_unique_names(columns: list[Column], notes: list[str]) -> tuple[Column,
 
 def start_shifts(tables: Sequence[Series], reading: Reading, notes: list[str]) -> tuple[datetime | None, list[float]]:
     """The start of the run, and the hours from it to each table's time 0."""
+    if (later := start_hours(reading.start)) is not None:
+        start, shifts = start_shifts(tables, replace(reading, start=None), notes)
+        notes.append(f"Time 0 is put {later:.6g} h after the files' own, as the start says.")
+        return start and start + timedelta(hours=later), [shift - later for shift in shifts]
     for table in tables:
         if doubt := table.times.doubt:
             if len(tables) > 1 or reading.start is not None:
@@ -189,7 +219,9 @@ def _given_start(reading: Reading, zone: tzinfo | None, dated: bool) -> tuple[fl
     order = reading.date_order or ("dmy" if "." in day else "")
     days = {meanings[order]} if order in meanings else set(meanings.values())
     if len(days) != 1:
-        raise InputError(f"--start {quote_cell(text)} is not one clear date. Write it like '2024-03-01 10:06'.")
+        raise InputError(
+            f"--start {quote_cell(text)} is not one clear date or time. Write it like '2024-03-01 10:06', or 14."
+        )
     local = days.pop() * DAY + (seconds or 0.0)
     if offset is None:
         ahead = zone.utcoffset(EPOCH + timedelta(seconds=local)) if zone else None

@@ -50,8 +50,8 @@ class Reading:
         str | None, Option(Form.TEXT, "The zone of dates that give none, such as Europe/Berlin.", "ZONE")
     ] = None
     start: Annotated[
-        datetime | str | None,
-        Option(Form.TEXT, "The date and time at which the run's time is 0, such as '2024-03-01 10:06'.", "DATE"),
+        datetime | float | str | None,
+        Option(Form.TEXT, "When the run's time is 0: a date such as '2024-03-01 10:06', or a time such as 14.", "WHEN"),
     ] = None
     decimal: Annotated[
         str | None,
@@ -66,6 +66,12 @@ class Reading:
     header_line: Annotated[int | None, Option(Form.WHOLE_NUMBER, "The line that holds the names of the columns.")] = (
         None
     )
+    names: Annotated[
+        str | Sequence[str],
+        Option(
+            Form.TEXT, "The names of the columns, in a file without a header. An empty one skips its column.", "A,B"
+        ),
+    ] = ()
     missing: Annotated[
         str | Sequence[str],
         Option(Form.TEXTS, "One more way to write a missing value, such as -999.", "TEXT", details="Quote a number."),
@@ -80,6 +86,8 @@ class Reading:
     ] = "missing"
 
     def __post_init__(self) -> None:
+        names = self.names.split(",") if self.names and isinstance(self.names, str) else self.names or ()
+        object.__setattr__(self, "names", tuple(str(name).strip() for name in names))
         for name, option in options_of(Reading).items():
             value = getattr(self, name)
             if option.form is Form.TEXTS:

@@ -1,9 +1,12 @@
-"""Reads the files of one run into a `Run`, and finds a column in it by name."""
+"""Reads the files of one run into a `Run`, or of several into a run each, and finds a column by name.
+
+`RunReader` has the order of the steps.
+"""
 
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import combinations
 from pathlib import Path
@@ -20,52 +23,151 @@ from krausen.data.parsing.vocabulary import Heading, fold_name, names_time, plai
 from krausen.data.run import Column, Run
 from krausen.data.series import Series, read_series
 from krausen.data.sheet import EmptySheetError, NoTableError, ReadingOptionError, Sheet, quote_cell
-from krausen.data.tables.table import read_table
+from krausen.data.tables.find import find_table
+from krausen.data.tables.run_labels import column_called, select_rows, split_by_label
 from krausen.data.time.columns import is_named
 
 _PLAIN = Reading()
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".sqlite")
 
 
-@dataclass
-class _MatchedOptions:
-    """The folded names that some file has, of those that the options give."""
-
-    sheets: set[str] = field(default_factory=set)
-    time_columns: set[str] = field(default_factory=set)
-
-
 def read_run(paths: Table | Sequence[Table], reading: Reading = _PLAIN) -> Run:
     """Read a file, a folder or a pandas DataFrame or Series. Several are one run, and are aligned by their clocks."""
-    is_several = isinstance(paths, Iterable) and not (isinstance(paths, str | Mapping) or is_frame(paths))
-    sources: list[Any] = list(paths) if is_several else [paths]  # type: ignore[arg-type]
-    if not sources:
-        raise InputError("there are no files to read. Give one or more.")
-    notes: list[str] = []
-    matched = _MatchedOptions()
-    tables = []
-    files = set()
-    for place, source in enumerate(sources, 1):
-        if is_frame(source):
-            sheet, own = frame_sheet(source, f"<table {place}>" if len(sources) > 1 else "<table>", reading)
-            tables += _read_sheets([sheet], sheet.origin, own, notes, matched)
-            continue
-        if not isinstance(source, str | os.PathLike):
-            raise InputError(f"a {type(source).__name__} cannot be read. Give a path, a DataFrame or a Series.")
-        for origin in files_in(os.fspath(source)):
-            tables += _read_file(origin, reading, notes, matched)
-            real = os.path.realpath(origin)
-            if real in files:
-                raise InputError("this file is given twice, which would count each value twice.", origin=origin)
-            files.add(real)
-    for option, names, found in (
-        ("--time-column", reading.time_column, matched.time_columns),
-        ("--sheet", reading.sheet, matched.sheets),
-    ):
-        for name in names:
-            if fold_name(name) not in found:
-                notes.append(f"No file has what {option} {quote_cell(name)} names, so that option has no effect.")
-    return align_series(_name_of(sources[0]), tables, reading, notes)
+    (run,) = RunReader(reading).read(paths)
+    return run
+
+
+@dataclass
+class _Part:
+    """Series, and the notes on them. Under `runs_by` they are of the run with this `label`, or else of every run."""
+
+    label: str | None
+    series: list[Series]
+    notes: list[str]
+
+
+@dataclass
+class RunReader:
+    """Reads tables that belong together. With `runs_by`, they hold a run for each value in the column of that name."""
+
+    reading: Reading
+    runs_by: str | None = None
+    # The names of columns of text that are worth a table of their own.
+    events: Collection[str] = ()
+    # A run's own start by its name, or None for that of `reading`.
+    start_of: Callable[[str], Any] = lambda _name: None
+    # The headings of all that was read, and whether `runs_by` was among them.
+    headings: list[Heading] = field(default_factory=list)
+    has_split: bool = False
+    _sheets: set[str] = field(default_factory=set)
+
+    def read(self, paths: Table | Sequence[Table], name: str | None = None) -> list[Run]:
+        """The run in these tables, or the runs. A table without the column `runs_by` belongs to each of them."""
+        is_several = isinstance(paths, Iterable) and not (isinstance(paths, str | Mapping) or is_frame(paths))
+        sources: list[Any] = list(paths) if is_several else [paths]  # type: ignore[arg-type]
+        if not sources:
+            raise InputError("there are no files to read. Give one or more.")
+        first_heading = len(self.headings)
+        parts = list(self._parts(sources))
+        unmatched = [
+            ("--time-column", each)
+            for each in self.reading.time_column
+            if not any(heading.is_called(each) for heading in self.headings[first_heading:])
+        ]
+        unmatched += [("--sheet", each) for each in self.reading.sheet if fold_name(each) not in self._sheets]
+        unused = [
+            f"No file has what {flag} {quote_cell(each)} names, so that option has no effect."
+            for flag, each in unmatched
+        ]
+        labels: dict[str | None, str] = {}
+        for part in parts:
+            if part.label is not None:
+                labels.setdefault(fold_name(part.label), part.label)
+        runs = []
+        for key, label in (labels or {None: name or _name_of(sources[0])}).items():
+            own = [part for part in parts if part.label is None or fold_name(part.label) == key]
+            start = self.start_of(label)
+            reading = self.reading if start is None else replace(self.reading, start=start)
+            notes = [*(note for part in own for note in part.notes), *unused]
+            runs.append(align_series(label, [series for part in own for series in part.series], reading, notes))
+        return runs
+
+    def check_split(self) -> None:
+        """Refuse a `runs_by` that nothing which was read has."""
+        if self.runs_by is not None and not self.has_split:
+            names = list(dict.fromkeys(heading.name for heading in self.headings if heading.name))
+            hint = did_you_mean(self.runs_by, names) or f"The columns are {listed(names, 30)}."
+            raise InputError(
+                f"--runs-by {quoted(self.runs_by)}: no table has that column. {hint if names else ''}".strip()
+            )
+
+    def _parts(self, sources: Sequence[Any]) -> Iterator[_Part]:
+        """Step 1: split each source into sheets."""
+        files = set()
+        for place, source in enumerate(sources, 1):
+            if is_frame(source):
+                origin = f"<table {place}>" if len(sources) > 1 else "<table>"
+                sheet, reading = frame_sheet(source, origin, self.reading)
+                yield from self._read_sheets([sheet], origin, reading)
+                continue
+            if not isinstance(source, str | os.PathLike):
+                raise InputError(f"a {type(source).__name__} cannot be read. Give a path, a DataFrame or a Series.")
+            for origin in files_in(os.fspath(source)):
+                data = read_bytes(origin)
+                if os.path.realpath(origin) in files:
+                    raise InputError("this file is given twice, which would count each value twice.", origin=origin)
+                files.add(os.path.realpath(origin))
+                notes: list[str] = []
+                if data.startswith(b"SQLite format 3\0"):
+                    from krausen.data.formats.record import record_series
+
+                    yield _Part(None, [record_series(origin, notes)], notes)
+                    continue
+                sheets = open_sheets(data, origin, self.reading, partial(_heads_time, self.reading), notes)
+                del data
+                yield _Part(None, [], notes)
+                yield from self._read_sheets(sheets, origin, self.reading)
+
+    def _read_sheets(self, sheets: Sequence[Sheet], origin: str, reading: Reading) -> list[_Part]:
+        """Those sheets of one file that have a table of times."""
+        found: dict[str, list[_Part]] = {}
+        failures = []
+        skipped = []
+        for sheet in sheets:
+            try:
+                found[sheet.title] = self._read_sheet(sheet, reading)
+                self._sheets.add(fold_name(sheet.title))
+            except (NoTableError, EmptySheetError) as error:
+                # Formulas without values are the likeliest reason why a sheet seems empty.
+                reason = " ".join([error.reason, *(note for note in sheet.notes if sheet.separator is None)])
+                failures.append(type(error)(reason, origin=error.origin, line=error.line))
+                skipped.append(f"{sheet.origin}: this sheet is not read, because {reason}")
+        if not found or (failures and reading.sheet):
+            raise _together(failures[:5])
+        if not reading.sheet:
+            unlabelled = {
+                title: [s for p in parts if p.label is None for s in p.series] for title, parts in found.items()
+            }
+            _check_one_run(unlabelled, origin)
+        return [*(part for parts in found.values() for part in parts), _Part(None, [], skipped)]
+
+    def _read_sheet(self, sheet: Sheet, reading: Reading) -> list[_Part]:
+        """Steps 2 and 3 find the table and its header. Then steps 4 and 5 find the time and the shape of each run."""
+        table = find_table(sheet, reading, partial(_heads_time, reading))
+        notes = list(table.notes)
+        table = select_rows(table, reading, notes)
+        index = column_called(table, self.runs_by) if self.runs_by and table.lines else None
+        parts = [_Part(None, [], notes)]
+        for label, rows in ({None: table} if index is None else split_by_label(table, index, notes)).items():
+            own: list[str] = []
+            parts.append(_Part(label, read_series(rows, reading, own, self.events), own))
+        self.headings += table.headings
+        self.has_split = self.has_split or index is not None
+        return parts
+
+
+def _heads_time(reading: Reading, heading: Heading) -> bool:
+    return names_time(heading) or is_named(heading, reading)
 
 
 def files_in(path: str) -> list[str]:
@@ -92,6 +194,7 @@ def find_column(run: Run, name: str) -> Column:
     asked = read_heading(name)
     found = [column for column in run.columns if column.name == name.strip()]
     found = found or [column for column in run.columns if fold_name(column.name) == fold_name(name)]
+    found = found or [column for column in run.columns if column.header and fold_name(column.header) == fold_name(name)]
     if not found:
         found = [
             column for column in run.columns if fold_name(re.sub(r" #\d+$", "", column.name)) == fold_name(asked.name)
@@ -106,49 +209,6 @@ def find_column(run: Run, name: str) -> Column:
     names = [column.name for column in run.columns]
     hint = f"{did_you_mean(name, names)} The columns of numbers are {listed(map(quoted, names), 50)}.".lstrip()
     raise InputError(f"no column of {run.name} is called {quoted(name)}. {hint}")
-
-
-def _read_file(origin: str, reading: Reading, notes: list[str], matched: _MatchedOptions) -> list[Series]:
-    """The series in one file. What the options name in it is added to `matched`."""
-    data = read_bytes(origin)
-    if data.startswith(b"SQLite format 3\0"):
-        from krausen.data.formats.record import record_series
-
-        return [record_series(origin, notes)]
-    sheets = open_sheets(data, origin, reading, partial(_heads_time, reading), notes)
-    return _read_sheets(sheets, origin, reading, notes, matched)
-
-
-def _heads_time(reading: Reading, heading: Heading) -> bool:
-    return names_time(heading) or is_named(heading, reading)
-
-
-def _read_sheets(
-    sheets: Sequence[Sheet], origin: str, reading: Reading, notes: list[str], matched: _MatchedOptions
-) -> list[Series]:
-    found: dict[str, list[Series]] = {}
-    failures = []
-    for sheet in sheets:
-        own: list[str] = []
-        try:
-            table = read_table(sheet, reading, partial(_heads_time, reading))
-            found[sheet.title] = read_series(table, reading, own)
-        except (NoTableError, EmptySheetError) as error:
-            # Formulas without values are the likeliest reason why a sheet seems empty.
-            reason = " ".join([error.reason, *(note for note in sheet.notes if sheet.separator is None)])
-            failures.append(type(error)(reason, origin=error.origin, line=error.line))
-            notes.append(f"{sheet.origin}: this sheet is not read, because {reason}")
-            continue
-        notes += own
-        matched.sheets.add(fold_name(sheet.title))
-        for name in reading.time_column:
-            if any(is_named(heading, Reading(time_column=name)) for heading in table.headings):
-                matched.time_columns.add(fold_name(name))
-    if not found or (failures and reading.sheet):
-        raise _together(failures[:5])
-    if not reading.sheet:
-        _check_one_run(found, origin)
-    return [each for tables in found.values() for each in tables]
 
 
 def _check_one_run(found: dict[str, list[Series]], origin: str) -> None:

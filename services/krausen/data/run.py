@@ -1,13 +1,16 @@
 """A measured run as plain data, and its description in words and as JSON. `read` makes one."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 from krausen.base.messages import counted
 from krausen.base.presentable import Presentable
+from krausen.base.serialization import plain
 from krausen.data.parsing.vocabulary import SECONDS_PER_UNIT, Heading
+from krausen.data.sheet import Layout
 
 # The note on a column of times that has no unit.
 ASSUMED_HOURS = "has no unit, and is taken as hours. If it is not, give --time-unit."
@@ -29,6 +32,7 @@ class Column:
 
     `rows` are their places in the run's `time`. `unread` are the lines whose cell holds something that is no number, or
     a number that has no time. With `unitless_time`, its table gave no unit of time, and hours were assumed.
+    `spreads` is empty, or has for each value the 0.1 of `1.2 ± 0.1` or NaN. `header` is its heading as it was written.
     """
 
     name: str
@@ -40,6 +44,8 @@ class Column:
     censored: tuple[Censored, ...] = ()
     unread: tuple[int, ...] = ()
     unitless_time: bool = False
+    spreads: Sequence[float] = ()
+    header: str = ""
 
     def __repr__(self) -> str:
         return f"<Column {self.name!r} in {self.unit!r}: {len(self.values)} values from {self.origin!r}>"
@@ -47,13 +53,20 @@ class Column:
 
 @dataclass(frozen=True, repr=False)
 class Run(Presentable):
-    """The measurements of one batch. `time` has an entry for every row of every file, in hours since `start`."""
+    """The measurements of one batch. `time` has an entry for every row of every file, in hours since `start`.
+
+    `marks` has a column for each that holds text, with a 1 in each row that says something. A fit takes events from it.
+    `warnings` are those of the `notes` that may mean wrong numbers.
+    """
 
     name: str
     start: datetime | None
     time: Sequence[float]
     columns: tuple[Column, ...]
     notes: tuple[str, ...]
+    marks: tuple[Column, ...] = ()
+    layouts: tuple[Layout, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Run {self.name!r}: {len(self.time)} rows of {[column.name for column in self.columns]}>"
@@ -77,7 +90,14 @@ def run_to_dict(run: Run) -> dict[str, Any]:
             if column.censored
         },
         "unitless_time": [column.name for column in run.columns if column.unitless_time],
+        "spreads": {
+            column.name: plain(by_row(run, replace(column, values=column.spreads)))
+            for column in run.columns
+            if column.spreads
+        },
+        "layouts": plain(run.layouts),
         "notes": list(run.notes),
+        "warnings": list(run.warnings),
     }
 
 
@@ -89,6 +109,7 @@ def run_from_dict(data: Mapping[str, Any]) -> Run:
     for name, cells in dict(data["columns"]).items():
         rows = [row for row, cell in enumerate(cells) if cell is not None]
         times = [time[row] for row in rows]
+        spreads = dict(data.get("spreads", {})).get(name)
         limits = dict(data["censored"]).get(name, ())
         censored = (Censored(offset + each["time"], each["below"], each["limit"]) for each in limits)
         columns.append(
@@ -101,10 +122,13 @@ def run_from_dict(data: Mapping[str, Any]) -> Run:
                 rows=rows,
                 censored=tuple(replace(c, index=times.index(c.time)) if c.time in times else c for c in censored),
                 unitless_time=name in data.get("unitless_time", ()),
+                spreads=[math.nan if spreads[row] is None else spreads[row] for row in rows] if spreads else (),
             )
         )
     start = datetime.fromisoformat(data["start"]) if data["start"] else None
-    return Run(data["name"], start, time, tuple(columns), tuple(data["notes"]))
+    layouts = tuple(Layout(**each) for each in data.get("layouts", ()))
+    warnings = tuple(data.get("warnings", ()))
+    return Run(data["name"], start, time, tuple(columns), tuple(data["notes"]), layouts=layouts, warnings=warnings)
 
 
 def with_time_unit(run: Run, unit: str) -> Run:
@@ -116,20 +140,27 @@ def with_time_unit(run: Run, unit: str) -> Run:
     time = [each if row in stated else each * factor for row, each in enumerate(run.time)]
     order = sorted(range(len(time)), key=time.__getitem__)
     places = dict(zip(order, range(len(order)), strict=True))
-    columns = []
-    for column in run.columns:
+
+    def moved(column: Column) -> Column:
         own = factor if column.unitless_time else 1.0
-        columns.append(
-            replace(
-                column,
-                time=[each * own for each in column.time],
-                rows=[places[row] for row in column.rows],
-                censored=tuple(replace(cell, time=cell.time * own) for cell in column.censored),
-                unitless_time=False,
-            )
-        )
+        rows = [places[row] for row in column.rows]
+        return replace(_retimed(column, lambda hours: hours * own), rows=rows, unitless_time=False)
+
     notes = tuple(note.replace(ASSUMED_HOURS, f"has no unit, and is taken to be in {unit}.") for note in run.notes)
-    return replace(run, time=sorted(time), columns=tuple(columns), notes=notes)
+    columns, marks = (tuple(map(moved, kind)) for kind in (run.columns, run.marks))
+    return replace(run, time=sorted(time), columns=columns, marks=marks, notes=notes)
+
+
+def started_later(run: Run, hours: float) -> Run:
+    """The run with its time 0 this much later."""
+    columns, marks = (tuple(_retimed(c, lambda time: time - hours) for c in kind) for kind in (run.columns, run.marks))
+    start = run.start and run.start + timedelta(hours=hours)
+    return replace(run, start=start, time=[time - hours for time in run.time], columns=columns, marks=marks)
+
+
+def _retimed(column: Column, change: Callable[[float], float]) -> Column:
+    censored = tuple(replace(cell, time=change(cell.time)) for cell in column.censored)
+    return replace(column, time=list(map(change, column.time)), censored=censored)
 
 
 def run_facts(run: Run) -> list[tuple[str, str]]:
@@ -138,10 +169,19 @@ def run_facts(run: Run) -> list[tuple[str, str]]:
     return [*facts, ("Start", run.start.isoformat(" ", "seconds"))] if run.start else facts
 
 
+def layout_facts(run: Run) -> list[tuple[str, str]]:
+    """What each step of the reader decided, for each table."""
+    facts = []
+    for layout in dict.fromkeys(run.layouts):
+        facts += [("File", layout.origin)] if len(run.layouts) > 1 else []
+        facts += [(step.capitalize(), text) for step, text in vars(layout).items() if text and step != "origin"]
+    return facts
+
+
 def column_text(run: Run, column: Column) -> str:
     """One line on a column: its heading, its values and, if the run has several files, its file."""
     text = f"{Heading(column.name, column.unit)}: {values_text(column)}"
-    has_several_origins = any(other.origin != column.origin for other in run.columns)
+    has_several_origins = run.columns[0].origin != run.columns[-1].origin
     return f"{text}, in {column.origin}" if has_several_origins else text
 
 

@@ -32,6 +32,18 @@ class EmptySheetError(InputError):
     """There is nothing here at all. In a workbook, that too is a sheet to pass over."""
 
 
+@dataclass(frozen=True)
+class Layout:
+    """What each step of the reader decided about one table, in words."""
+
+    origin: str
+    split: str
+    table: str = ""
+    header: str = ""
+    time: str = ""
+    shape: str = ""
+
+
 @dataclass
 class Sheet:
     """A text file, or one sheet of a workbook. `rows` gives each row that holds something, once.
@@ -45,6 +57,10 @@ class Sheet:
     separator: str | None = None
     notes: list[str] = field(default_factory=list)
     title: str = ""
+    # How it was split, for its `Layout`.
+    split: str = "the cells of a workbook"
+    # The lines before this are known to hold no table.
+    first_line: int = 1
 
 
 @dataclass
@@ -84,11 +100,15 @@ class ColumnCells:
 
     def where(self, kept: Sequence[int]) -> "ColumnCells":
         """The cells of the rows whose flag in `kept` is set."""
-        cells = ColumnCells()
-        rest = compress(self, kept)
-        while chunk := list(islice(rest, CHUNK)):
-            cells.chunks.append("\n".join(chunk))
-        return cells
+        return ColumnCells.of(compress(self, kept))
+
+    @staticmethod
+    def of(cells: Iterator[str]) -> "ColumnCells":
+        """The column of cells that have no line breaks."""
+        column = ColumnCells()
+        while chunk := list(islice(cells, CHUNK)):
+            column.chunks.append("\n".join(chunk))
+        return column
 
 
 def duration_cell(seconds: float) -> str:

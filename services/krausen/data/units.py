@@ -45,6 +45,9 @@ _PHYSICAL = {"g", "m", "mol", "s", "Pa"}
 _TEMPERATURES = {"k": (1.0, 0.0), "c": (1.0, 273.15), "celsius": (1.0, 273.15), "f": (5 / 9, 459.67 * 5 / 9)}
 # A gram of dry weight is a gram.
 _DRY = re.compile(r"(?<=g)[ _]?(?:C?DW|DCW|CDM|DM)\b", re.I)
+# Labs write 10^6 as 10E6, E6 and 10**6, and a lost superscript leaves 106.
+_POWER_OF_TEN = re.compile(r"(?<![\d.])10 ?(?:[eE]|\*\*|\^) ?\+?(-?\d\d?)|^[eE](\d)(?= )|(?<![\d.^])10([3-9])(?!\d)")
+_NUMBER_WORD = re.compile(r"\b(?:millions?|mio|thousands?)\b", re.I)
 _FACTOR = re.compile(
     r"[ *·⋅.]*(?:[x×]? ?10\^(?P<decade>-?\d\d?)|(?P<number>[1-9]\d{0,9}(?:[eE]-?\d\d?)?)"
     r"|(?P<symbol>[^\W\d]+|%)(?:\^?(?P<power>-?[1-3])(?!\d))?)"
@@ -99,6 +102,9 @@ def _parse_unit(unit: str) -> tuple[float, Powers] | None:
     # Normalising would turn 10⁶ into 106.
     text = re.sub(r"(?<=\d)(?=[⁻⁰¹²³⁴-⁹])", "^", unit, count=1)
     text = _DRY.sub("", unicodedata.normalize("NFKC", text).replace("−", "-").replace(" per ", "/"))
+    text = _POWER_OF_TEN.sub(lambda match: f"10^{match[1] or match[2] or match[3]} ", text)
+    text = _NUMBER_WORD.sub(lambda match: "10^3" if match[0][0] in "tT" else "10^6", text)
+    text = re.sub(r"(?<=\d)[, ](?=000)|^[x×] ?(?=\d)", "", text)
     # Instruments that print only capitals do not mean megalitres.
     if text.isupper() and "/" in text and not re.search(r"\bM\b", text):
         text = text.lower()

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from krausen.base.serialization import json_text
-from krausen.data.run import Column, Run, column_text, run_facts, run_to_dict, values_text
+from krausen.data.run import Column, Run, column_text, layout_facts, run_facts, run_to_dict, values_text
 from krausen.report.atomic import write_files
 from krausen.report.formats import html
 
@@ -32,13 +32,18 @@ def _page(run: Run) -> str:
         [
             html.header(run.name),
             html.facts(run_facts(run)),
+            html.warnings(run.warnings),
             html.section("Measurements", "", html.grid(_figure(column, k) for k, column in enumerate(drawn))),
             html.section(
                 "Not drawn",
                 f"These are constant, empty or beyond the first {_MOST_PLOTS}.",
                 html.table(["Column"], rest),
             ),
-            html.section("How the files were read", "", html.table(["Note"], ([note] for note in run.notes))),
+            html.section(
+                "How the files were read",
+                "",
+                html.facts(layout_facts(run)) + html.table(["Note"], ([note] for note in run.notes)),
+            ),
         ],
     )
 

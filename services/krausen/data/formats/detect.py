@@ -37,4 +37,5 @@ def open_sheets(data: bytes, origin: str, reading: Reading, known: IsKnownHeadin
         raise InputError(reason, origin=origin)
     if encoding == "cp1252" and not reading.encoding:
         notes.append(f"{origin}: the text is read as Windows-1252. If names look wrong, give --encoding.")
-    return [text_sheet(text, origin, reading, known)]
+    name = "Windows-1252" if encoding == "cp1252" else encoding.upper().replace("_", "-")
+    return [text_sheet(text, name, origin, reading, known)]

@@ -74,7 +74,7 @@ def frame_sheet(source: Any, origin: str, reading: Reading, name: str = "value")
     if _is_default(frame.columns) and len(columns) == frame.shape[1]:
         header = []
     options = replace(reading, header_line=None, time_column=reading.time_column or chosen)
-    return Sheet(origin, _rows(header, columns, len(frame))), options
+    return Sheet(origin, _rows(header, columns, len(frame)), split="the cells of a data frame"), options
 
 
 def _tells_time(label: str, column: Any, reading: Reading) -> bool:

@@ -61,6 +61,16 @@ def parse_number(cell: str, mark: str = ".") -> CellNumber | None:
     return None
 
 
+def parse_spread(cell: str, value: float, unit: str | None, mark: str = ".") -> float | None:
+    """The spread in a cell like `1.2 ± 0.1` or `1.2 ± 5 %` that has this value and unit, or None."""
+    found = SPREAD.search(cell)
+    spread = parse_number(found[0].lstrip(" ±+/-"), mark) if found else None
+    if found is None or spread is None:
+        return None
+    # The spread of a percentage is in points.
+    return spread.value * abs(value) / 100 if spread.unit and "%" not in (unit or "") else spread.value
+
+
 def _is_grouped(digits: str, group: str, decimal: str) -> bool:
     """Whether `group` separates thousands, or Indian lakhs."""
     pattern = rf"[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}}(?:[{decimal}]\d*)?"

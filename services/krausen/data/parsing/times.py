@@ -45,6 +45,7 @@ _CLOCK = re.compile(
     r"(-)?(?:(\d{1,6})(?:\.| ?d(?:ays?)?,? ?| ))?"
     r"(\d{1,9}):([0-5]\d|\d(?=:))(?::([0-5]?\d))?([.,]\d+)?(?: ?h)?"
 )
+_LONGEST_TIMESTAMP = 60
 _AMOUNT = re.compile(r"(\d{1,12}(?:[.,]\d+)?) ?([^\W\d]+)[ ,]*")
 
 
@@ -52,6 +53,8 @@ def split_timestamp(cell: str) -> tuple[str, float | None, int | None]:
     """The text of a cell's date, its seconds since midnight, and the seconds that its zone is ahead of UTC."""
     match = _TIME_OF_DAY.search(cell)
     if match is None:
+        if len(cell) > _LONGEST_TIMESTAMP:
+            return cell, None, None
         if other := _COMPACT.fullmatch(cell) or _DOTTED.fullmatch(cell):
             day, hour, minute, second, *zone = other.groups("")
             match = _TIME_OF_DAY.search(f"{day} {hour}:{minute}:{second or '00'}{''.join(zone)}")

@@ -5,7 +5,7 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 from krausen.data.sheet import STORED_NUMBER
@@ -27,6 +27,19 @@ _DATE = set(re.split(" ", "date datum fecha timestamp datetime zeitstempel uhrze
 _QUALIFIERS = set(
     re.split(" ", "process batch culture cultivation fermentation run sample sampling inoculation point of in")
 )
+# Words that make a time something else than that of the run.
+_OTHER_TIMES = set(
+    re.split(
+        " ", "doubling retention residence generation lag mixing integration exposure response dead hold remaining"
+    )
+)
+_RUN = re.compile(
+    r"run|batch|lot|\w*rea[ck]tor|vessel|ferment[eo]r|flask|well|strain|experiment|tank|bottle|clone|culture|versuch|ansatz"
+)
+# The headings of a table with a row for each reading.
+VALUE_NAMES = {"value", "values", "result", "reading", "wert", "messwert"}
+VARIABLE_NAMES = {"variable", "tag", "tagname", "parameter", "analyte", "name", "signal", "channel", "sensor", "test"}
+_LABEL_WORDS = set(re.split(" ", "id no nr number name label unit position"))
 _MISSING = re.compile(
     r"[-–—_.?/*]*|#?n\.?/?a\.?|nan|nat|null|none|nil|missing|<na>|n\.?/?[dmv]\.?|#n/?[vd]|k\.? ?a\.?|n\.b\.", re.I
 )
@@ -35,6 +48,13 @@ _SYMBOL = (
     r"cells|(?:deg ?|°|º)[A-Za-z]*|℃|Bx|[Vv]ol\.? ?%|%\w*|mmHg)(?:\^?[-−⁻]?[1-3¹²³])?"
 )
 _UNIT = re.compile(rf"(?:1|(?:x|×)?10\^?\d+ ?|1[eE]\d+ ?)?/?{_SYMBOL}(?:[ /·*.]{_SYMBOL}){{0,4}}")
+# A factor by which a column's numbers are to be multiplied.
+_SCALE = re.compile(
+    r"(?:[x×*] ?)?(?:10 ?(?:\^|\*\*) ?[-+−]?\d\d?|10⁻?[⁰¹²³⁴-⁹]{1,2}|10?[eE][-+]?\d\d?|"
+    r"(?i:millions?|mio\.?|thousands?))|"
+    r"[x×*] ?(?:10[3-9]|1(?:[, ]?000)+|100?)"
+)
+_SCALE_LAST = re.compile(rf"(.*?\S)(?: in | ?[(\[](?:in )?|,? |_|(?=[×*]))({_SCALE.pattern}|[eE]\d(?=[)\]]))[)\]]?")
 _LOOKALIKES = str.maketrans(
     {"（": "(", "）": ")", "［": "[", "］": "]", "\u200b": None, "\ufeff": None, "\xad": None, STORED_NUMBER: None}
 )
@@ -42,10 +62,17 @@ _LOOKALIKES = str.maketrans(
 
 @dataclass(frozen=True)
 class Heading:
-    """The name and the unit of a column."""
+    """The name and the unit of a column, and the `text` that they were read from."""
 
     name: str
     unit: str | None = None
+    text: str = field(default="", compare=False)
+
+    def is_called(self, name: str) -> bool:
+        """Whether a user means this column: by its name, or by its whole header however the unit is written."""
+        return fold_name(name) in map(fold_name, (self.name, self.text or self.name, str(self))) or (
+            self.unit is not None and read_heading(name) == self
+        )
 
     def __str__(self) -> str:
         return f"{self.name} ({self.unit})" if self.unit else self.name
@@ -92,6 +119,36 @@ def is_like_unit(text: str) -> bool:
 def read_heading(cell: str) -> Heading:
     """Split a cell like `x (g/L)`, `x, g/L` or `time_min` into a name and a unit."""
     text = " ".join(cell.translate(_LOOKALIKES).split())
+    if last := _SCALE_LAST.fullmatch(text[:200]):
+        # As in `VCD (cells/mL) x10^6`.
+        heading = _split_heading(last[1])
+        if heading.unit:
+            return Heading(heading.name, scaled_unit(last[2], heading.unit), text)
+    heading = _split_heading(text)
+    return with_unit(Heading(heading.name, None, text), heading.unit)
+
+
+def with_unit(heading: Heading, unit: str | None) -> Heading:
+    """The heading with a unit that was given apart. A power of ten at the end of its name is part of that unit."""
+    if unit and not heading.unit and (scale := _SCALE_LAST.fullmatch(heading.name[:200])):
+        return replace(heading, unit=scaled_unit(scale[2], unit))
+    return replace(heading, unit=scaled_unit(heading.unit, unit))
+
+
+def scaled_unit(first: str | None, second: str | None) -> str | None:
+    """The first of two units, unless one is only a factor such as `x10^6`: then their product."""
+    for factor, other in ((first, second), (second, first)):
+        if (
+            factor
+            and other
+            and (_SCALE.fullmatch(factor) or re.fullmatch(r"[eE]\d", factor))
+            and not _SCALE.match(other)
+        ):
+            return f"{factor.lstrip('x×* ')} {other}"
+    return first or second
+
+
+def _split_heading(text: str) -> Heading:
     if text.endswith((")", "]")):
         depth = 0
         for index in reversed(range(len(text))):
@@ -129,6 +186,8 @@ def _timed_heading(text: str) -> Heading | None:
 def seconds_of(heading: Heading) -> float | None:
     """The length of the unit of time that a heading gives, or that it is named after."""
     unit = (heading.unit or (heading.name if time_rank(heading) else "")).lower()
+    if not unit and may_name_time(heading):
+        unit = next((word for word in _words(heading.name) if len(word) > 2 and word in SECONDS_PER_UNIT), "")
     # As in `Std.` and `hours since inoculation`.
     return SECONDS_PER_UNIT.get(unit) or SECONDS_PER_UNIT.get(re.sub(r"\.$| (?:elapsed|since|after)\b.*", "", unit))
 
@@ -159,6 +218,33 @@ def names_time(heading: Heading) -> bool:
     words = _words(heading.name)
     names_date = bool(words & _DATE) and words <= _DATE | _TIME | _QUALIFIERS | {"and", "unix"}
     return names_date or time_rank(heading) > TimeRank.NONE
+
+
+def may_name_time(heading: Heading) -> bool:
+    """Whether a word of time is among others, as in `exp_time`. Only its values can then show that it is the time."""
+    words = _words(heading.name)
+    if words & _OTHER_TIMES or (heading.unit and heading.unit.lower() not in SECONDS_PER_UNIT):
+        return False
+    return bool(
+        words & (_TIME | _ELAPSED | {"hours", "hrs", "days", "minutes", "seconds"}) - {"rel", "relative"}
+    ) or any(word.endswith(("time", "zeit")) for word in words)
+
+
+def names_run(heading: Heading) -> bool:
+    """Whether this heads the labels of runs, as `Reactor`, `batch_id` and `pioreactor_unit` do."""
+    words = _words(re.sub(r"(?i)id$", "", heading.name)) - _LABEL_WORDS
+    return len(words) == 1 and _RUN.fullmatch(words.pop()) is not None
+
+
+def names_remark(heading: Heading) -> bool:
+    return (
+        re.fullmatch(r"(?:remark|comment|note|bemerkung|kommentar|event)(?:s|en)?", fold_name(heading.name)) is not None
+    )
+
+
+def says_no(cell: str) -> bool:
+    """Whether a cell that marks events says that there was none."""
+    return cell.lstrip(STORED_NUMBER).casefold() in ("0", "0.0", "no", "n", "false", "nein", "falsch", "non", "off")
 
 
 def names_elapsed(heading: Heading) -> bool:

@@ -18,9 +18,12 @@ from krausen.data.parsing.vocabulary import (
     is_like_unit,
     is_missing,
     is_unit,
+    may_name_time,
     names_time,
     read_heading,
+    scaled_unit,
     time_rank,
+    with_unit,
 )
 from krausen.data.sheet import Row, on_lines
 
@@ -50,6 +53,11 @@ class HeaderScore(NamedTuple):
     def is_certain(self) -> bool:
         return self.has_known_heading and self.known_rows == 2
 
+    @property
+    def names_its_values(self) -> bool:
+        """Whether several columns hold values, and each of them has a name."""
+        return self.body_rows > 0 and self.named_columns > 1 and self.minus_unnamed_columns == 0
+
 
 @dataclass(frozen=True)
 class Header:
@@ -57,6 +65,10 @@ class Header:
 
     rows: Sequence[Row]
     score: HeaderScore
+    # No name is known, but there are dates under one, or it has a word of time.
+    is_hinted: bool = False
+    # The values in the rows by which it was judged.
+    size: int = 0
 
 
 def find_header(rows: Sequence[Row], known: IsKnownHeading, line: int | None = None) -> Header | None:
@@ -74,33 +86,37 @@ def find_header(rows: Sequence[Row], known: IsKnownHeading, line: int | None = N
             header = _scored(rows[start:end], rows[end : end + _BODY_ROWS], known)
             if best and best.score.has_known_heading and best.rows[-1][1] == header.rows[-1][1]:
                 return best
-            if line is not None or header.score.is_certain:
+            if line is not None or (header.is_hinted and header.score.body_rows == _BODY_ROWS):
                 return header
+            if header.score.is_certain and not header.is_hinted:
+                # A log of events may follow the measurements, and a list of settings may come before them.
+                return best if best and best.is_hinted and best.size > header.size else header
             if best is None or header.score > best.score:
                 best = header
         start = end + 1
     return best
 
 
-def _value_columns(cells: Sequence[str]) -> set[int]:
+def value_columns(cells: Sequence[str]) -> set[int]:
+    """The places of the cells that hold a number or a time, among a row's first."""
     return {index for index, cell in enumerate(cells[:_WIDEST]) if kind_of(cell.strip()).is_value}
 
 
 def _is_heading_row(rows: Sequence[Row], index: int, known: IsKnownHeading) -> bool:
     cells = rows[index][1]
-    if not _value_columns(cells):
+    if not value_columns(cells):
         return _is_unit_row(cells) or not all(is_missing(cell.strip()) for cell in cells)
     if any(kind_of(cell.strip()) is CellKind.DATE for cell in cells[:_WIDEST]):
         return False
     # Wells and wavelengths are named by numbers. Unlike `Time;10:06`, their row has values under its known name.
-    below = next((row for _, row in rows[index + 1 : index + 3] if _value_columns(row) or not _is_unit_row(row)), [])
-    return any(known(read_heading(cells[k])) for k in _value_columns(below) - _value_columns(cells) if k < len(cells))
+    below = next((row for _, row in rows[index + 1 : index + 3] if value_columns(row) or not _is_unit_row(row)), [])
+    return any(known(read_heading(cells[k])) for k in value_columns(below) - value_columns(cells) if k < len(cells))
 
 
 def _scored(rows: Sequence[Row], below: Sequence[Row], known: IsKnownHeading) -> Header:
     body = []
     for _, cells in below:
-        if values := _value_columns(cells):
+        if values := value_columns(cells):
             body.append(values)
         elif sum(map(bool, cells)) > 1 and not all(is_missing(cell.strip()) for cell in cells):
             break
@@ -108,8 +124,14 @@ def _scored(rows: Sequence[Row], below: Sequence[Row], known: IsKnownHeading) ->
     found = {
         k for _, cells in rows[-_HEADER_ROWS:] for k, cell in enumerate(cells[:_WIDEST]) if known(read_heading(cell))
     }
-    depth = sum(bool(values & found) for values in body)
     valued = set().union(*body)
+    hinted: set[int] = set()
+    if not found and len(body) > 1 and len(valued) > 1 and valued <= named:
+        names = rows[-1][1]
+        first = [cell.strip() for cell in below[0][1]]
+        hinted = {k for k in valued if k < len(first) and kind_of(first[k]) is CellKind.DATE}
+        found = hinted = hinted | {k for k in valued if k < len(names) and may_name_time(read_heading(names[k]))}
+    depth = sum(bool(values & found) for values in body)
     score = HeaderScore(
         has_known_heading=bool(depth or (found and not body)),
         known_rows=min(depth, 2),
@@ -117,7 +139,7 @@ def _scored(rows: Sequence[Row], below: Sequence[Row], known: IsKnownHeading) ->
         minus_unnamed_columns=-len(valued - named),
         body_rows=len(body),
     )
-    return Header(rows, score)
+    return Header(rows, score, bool(hinted), sum(map(len, body)))
 
 
 def _is_unit_row(cells: Sequence[str]) -> bool:
@@ -162,7 +184,7 @@ def read_headings(header: Header, known: IsKnownHeading, fixed: bool) -> tuple[i
     if units:
         given = [read_heading(cell).unit if cell.startswith(("(", "[")) else cell for cell in units[1]]
         given = [None if is_missing(unit or "") else unit for unit in given]
-        headings = [Heading(heading.name, heading.unit or unit) for heading, unit in zip(headings, given, strict=True)]
+        headings = [with_unit(heading, unit) for heading, unit in zip(headings, given, strict=True)]
     if unused := [row[0] for row in labels if row[0] not in used]:
         notes.append(f"the header's {on_lines(unused)} gives neither names nor units, and is passed over.")
     return min(used | ({units[0]} if units else set())), headings, notes
@@ -207,14 +229,16 @@ def _join_labels(headings: list[Heading], cells: Sequence[str], *, above: bool, 
     else:
         headings = _fill_merged(headings, labels)
     counts = Counter(heading.name for heading in headings)
+    # How many different labels each name has.
+    rivals = Counter(name for name, _ in {(h.name, label.name) for h, label in zip(headings, labels, strict=True)})
     joined = []
     for heading, label in zip(headings, labels, strict=True):
-        rivals = {other.name for same, other in zip(headings, labels, strict=True) if same.name == heading.name}
         name = heading.name or label.name
-        if heading.name and counts[name] > 1 and len(rivals) > 1 and label.name != name:
+        if heading.name and counts[name] > 1 and rivals[heading.name] > 1 and label.name != name:
             name = (f"{label.name} {name}" if above else f"{name} {label.name}").strip()
         label_is_title = maybe_title and name == heading.name
-        joined.append(Heading(name, heading.unit or (None if label_is_title else label.unit)))
+        unit = scaled_unit(heading.unit, None if label_is_title else label.unit)
+        joined.append(Heading(name, unit, heading.text if name == heading.name else ""))
     return joined
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from krausen.data.options import Reading
-from krausen.data.parsing.numbers import OTHER_MARK, SPREAD, parse_number
+from krausen.data.parsing.numbers import OTHER_MARK, parse_number, parse_spread
 from krausen.data.parsing.vocabulary import is_missing
 from krausen.data.sheet import STORED_NUMBER, ReadingOptionError, quote_cell
 from krausen.data.tables.table import DataTable
@@ -42,9 +42,10 @@ class NumberColumn:
     censored: dict[int, tuple[bool, float]] = field(default_factory=dict)
     marked_missing: dict[int, str] = field(default_factory=dict)
     unread: dict[int, str] = field(default_factory=dict)
-    # The rows whose number was in another unit, and those where it came with a spread.
+    # The rows whose number was in another unit.
     converted: list[int] = field(default_factory=list)
-    spreads: list[int] = field(default_factory=list)
+    # By row, the 0.1 of 1.2 ± 0.1.
+    spreads: dict[int, float] = field(default_factory=dict)
 
 
 class NumberReader:
@@ -96,8 +97,8 @@ class NumberReader:
             return math.nan
         if convert != IDENTITY:
             numbers.converted.append(row)
-        if SPREAD.search(cell):
-            numbers.spreads.append(row)
+        if (spread := parse_spread(cell, parsed.value, parsed.unit or numbers.unit, mark)) is not None:
+            numbers.spreads[row] = spread * convert.factor
         numbers.unit = numbers.unit or parsed.unit or None
         if parsed.comparison:
             is_below = parsed.comparison[0] in "<≤"
@@ -121,12 +122,21 @@ class NumberReader:
                     proofs[-1][mark] = row
         return proofs
 
+    @cached_property
+    def _proven(self) -> set[str]:
+        return {mark for proofs in self._proofs for mark in proofs}
+
+    @cached_property
+    def _grouping(self) -> set[str]:
+        """The decimal marks beside which some cell plainly has thousands separators."""
+        return {mark for mark in OTHER_MARK if any(c.find(_GROUPED[mark]) is not None for c in self._table.cells)}
+
     def mark(self, index: int) -> str:
         """The decimal mark by which to read the doubtful cells of a column."""
         table = self._table
         cells = self._table.cells[index]
         own = self._proofs[index]
-        proven = set(own) or {mark for proofs in self._proofs for mark in proofs}
+        proven = set(own) or self._proven
         if len(own) == 2:
             self._note(index, own[","], "has both decimal points and decimal commas. Each is read as it stands.")
         doubts = {
@@ -145,8 +155,7 @@ class NumberReader:
         semicolons = table.separator == ";" and len(table.headings) > 1
         hundreds = cells.find(_HUNDREDS) is not None
         if proven == {other}:
-            grouping = any(column.find(_GROUPED[other]) is not None for column in table.cells)
-            if grouping or hundreds or (seen == "," and not semicolons):
+            if other in self._grouping or hundreds or (seen == "," and not semicolons):
                 self._note(
                     index, row, f"has thousands separators: {quote_cell(cell)} is {cell.replace(seen, '')}.", seen
                 )
@@ -171,8 +180,7 @@ class NumberReader:
         remedy = f" If not, give --decimal {'point' if otherwise == '.' else 'comma'}." if otherwise else ""
         table = self._table
         note = f"{table.origin}:{table.lines[row]}: {quote_cell(table.headings[index].name)} {text}{remedy}"
-        if note not in self._notes:
-            self._notes.append(note)
+        self._notes.append(note)
 
 
 def _plain_numbers(chunk: str, mark: str) -> "array[float] | None":

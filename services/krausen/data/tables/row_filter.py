@@ -1,13 +1,15 @@
-"""Filters out the rows that are no measurements: footers, summaries, remarks and repeated headers."""
+"""Filters out the rows that are no measurements: footers, summaries, remarks, repeated headers and padding."""
 
 import math
 import re
 from collections.abc import Sequence
 from enum import StrEnum
+from itertools import islice
 
 from krausen.data.options import Reading
-from krausen.data.parsing.times import CellKind, kind_of, parse_date, split_timestamp
-from krausen.data.parsing.vocabulary import is_missing, names_time, read_heading
+from krausen.data.parsing.numbers import parse_number
+from krausen.data.parsing.times import CellKind, kind_of, parse_date, parse_duration, split_timestamp
+from krausen.data.parsing.vocabulary import is_missing, names_run
 from krausen.data.sheet import CHUNK, on_lines, quote_cell
 from krausen.data.tables.table import DataTable
 
@@ -15,6 +17,13 @@ _SUMMARY = re.compile(
     r"(?:mean|average|avg|median|sum|total|min(?:imum)?|max(?:imum)?|sd|st(?:an)?d(?:ard)?\.? ?(?:dev\w*)?|count|"
     r"mittelwert|summe|gesamt|moyenne|promedio)[.:]?",
     re.I,
+)
+_ZERO = re.compile(r"\x01?[0.,]*")
+# Zero as a number, as a duration, and as the dates from which computers count.
+_NO_TIME = re.compile(
+    r"^(?:\x01?0[0:.,d ]*|(?:1899-12-3[01]|1900-01-0[01]|1970-01-01|0001-01-01|"
+    r"0?[01][./]0?1[./]19[07]0|30\.12\.1899).*)$",
+    re.M,
 )
 
 
@@ -53,16 +62,17 @@ def filter_rows(
         filled = [text for text in cells if text]
         if filled in headers:
             omission = _Omission.REPEATED_HEADER
-        elif row < last_kept and _starts_a_table(table, row, filled):
-            if reading.header_line is None:
-                raise table.option_error(
-                    f"another table seems to start here. Choose one with --header-line {table.header_line} or "
-                    f"--header-line {table.lines[row]}, or start this line with # if it is a remark.",
-                    row,
-                )
-            kept[row:] = bytes(len(kept) - row)
-            notes.append(f"{table.origin}:{table.lines[row]}: another table starts here, and is not read.")
-            break
+            if _starts_again(table, times, row):
+                if reading.header_line is None:
+                    raise table.option_error(
+                        "the header is repeated here and the time starts again, so this seems to be another run. "
+                        f"Choose one with --header-line {table.header_line} or --header-line {table.lines[row]}, or "
+                        "start this line with # if they are replicates.",
+                        row,
+                    )
+                kept[row:] = bytes(len(kept) - row)
+                notes.append(f"{table.origin}:{table.lines[row]}: another table starts here, and is not read.")
+                break
         elif _lacks_time(cell, times[row]):
             if kind_of(cell) is CellKind.DATE:
                 day, _, _ = split_timestamp(cell)
@@ -109,8 +119,44 @@ def _is_summary(table: DataTable, row: int) -> bool:
     return bool(first and _SUMMARY.fullmatch(first[row]) and sum(cell == first[row] for cell in first) == 1)
 
 
-def _starts_a_table(table: DataTable, row: int, filled: Sequence[str]) -> bool:
-    if len(set(filled)) < 2 or any(kind_of(cell) is not CellKind.TEXT for cell in filled):
+def _starts_again(table: DataTable, times: Sequence[float], row: int) -> bool:
+    """Whether times that rose up to this row go back to their beginning, with no label to tell the runs apart."""
+    after = next((time for time in islice(times, row, None) if time == time), math.nan)
+    last = next((times[k] for k in reversed(range(row)) if times[k] == times[k]), math.nan)
+    if not after < last or any(map(names_run, table.headings)):
         return False
-    apart = row > 0 and table.lines[row] - table.lines[row - 1] > 1
-    return apart or len(filled) >= max(table.width, 3) or any(names_time(read_heading(cell)) for cell in filled)
+    before, rest = ([time for time in part if time == time] for part in (times[:row], times[row:]))
+    # Blocks that are only out of order do not overlap.
+    return before == sorted(before) and after < (before[0] + last) / 2 < max(rest) and before[0] < last
+
+
+def without_padding(table: DataTable, time_columns: Sequence[int], notes: list[str]) -> DataTable:
+    """The table without the rows for readings that were never taken, which have a zero time and no values."""
+    cells = table.cells[time_columns[0]]
+    found = [
+        place * CHUNK + chunk.count("\n", 0, match.start())
+        for place, chunk in enumerate(cells.chunks)
+        for match in _NO_TIME.finditer(chunk)
+    ]
+    # The zeros at the top are the start of the run.
+    found = [row for place, row in enumerate(found) if row > place]
+    if not found:
+        return table
+    chosen = set(found)
+    others = [c for k, c in enumerate(table.cells) if k not in time_columns and table.kinds[k] is CellKind.NUMBER]
+    values = {row: own for row, own in enumerate(zip(*others, strict=True)) if row in chosen}
+    padding = [row for row, own in values.items() if all(map(is_missing, own))]
+    # Zeros too are padding if they end a table of rising times.
+    first = [parse_duration(cell) or getattr(parse_number(cell), "value", 0) for cell in islice(cells, 2)]
+    row = len(table.lines) - 1
+    while row in values and row > 2 and first[0] < first[1] and all(map(_ZERO.fullmatch, values[row])):
+        padding.append(row)
+        row -= 1
+    if not padding:
+        return table
+    kept = bytearray(b"\1") * len(table.lines)
+    for row in padding:
+        kept[row] = 0
+    lines = on_lines([table.lines[row] for row in sorted(set(padding))])
+    notes.append(f"{table.origin}: rows with a zero time and no readings are padding, and are left out, on {lines}.")
+    return table.where(kept)

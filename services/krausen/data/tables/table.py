@@ -5,27 +5,24 @@ from array import array
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from itertools import chain, compress, islice, zip_longest
+from functools import cached_property, lru_cache
+from itertools import compress, islice, pairwise, zip_longest
 
 from krausen.base.errors import InputError
 from krausen.base.messages import counted
-from krausen.data.limits import MAX_TITLE_ROWS, check_size
-from krausen.data.options import Reading
+from krausen.data.limits import check_size
 from krausen.data.parsing.times import CellKind, kind_of
-from krausen.data.parsing.vocabulary import Heading
+from krausen.data.parsing.vocabulary import Heading, names_remark, names_time
 from krausen.data.sheet import (
     CHUNK,
     ColumnCells,
-    EmptySheetError,
-    NoTableError,
+    Layout,
     ReadingOptionError,
     Row,
     Sheet,
     on_lines,
     quote_cell,
 )
-from krausen.data.tables.header import IsKnownHeading, find_header, read_headings
 
 _NUMBER = re.compile(r"^[-+.,\d][-+.,\deE]*(?<=\d)$", re.M)
 # The kind of a column is judged by this many cells.
@@ -47,7 +44,11 @@ class DataTable:
     lines: Sequence[int]
     cells: Sequence[ColumnCells]
     header_rows: Sequence[Row]
+    layout: Layout
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    # The search for a header reached its limit without a certain one.
+    header_unsure: bool = False
 
     @cached_property
     def kinds(self) -> list[CellKind]:
@@ -67,6 +68,20 @@ class DataTable:
         if all(kept):
             return self
         return replace(self, lines=array("l", compress(self.lines, kept)), cells=[c.where(kept) for c in self.cells])
+
+    def parts(self, groups: Sequence[Sequence[int]]) -> list["DataTable"]:
+        """A table for each group of rows."""
+        columns = [[ColumnCells.of(map(whole.__getitem__, rows)) for rows in groups] for whole in map(list, self.cells)]
+        return [
+            replace(self, lines=array("l", map(self.lines.__getitem__, rows)), cells=[c[place] for c in columns])
+            for place, rows in enumerate(groups)
+        ]
+
+    def without(self, index: int) -> "DataTable":
+        """The table without one of its columns."""
+        headings = [heading for place, heading in enumerate(self.headings) if place != index]
+        cells = [cells for place, cells in enumerate(self.cells) if place != index]
+        return replace(self, headings=headings, cells=cells, width=self.width - 1)
 
     def error(self, reason: str, row: int | None = None) -> InputError:
         return InputError(reason, origin=self.origin, line=self._line_of(row))
@@ -90,42 +105,95 @@ class DataTable:
             )
 
 
-def read_table(sheet: Sheet, reading: Reading, known: IsKnownHeading) -> DataTable:
-    """Find a sheet's header, and read the rows under it. Raises NoTableError or EmptySheetError if it has none."""
-    head = list(islice(sheet.rows, min(MAX_TITLE_ROWS + (reading.header_line or 0), 1_000_000)))
-    check_size(1, max((len(cells) for _, cells in head), default=0), sheet.origin)
-    header = find_header(head, known, reading.header_line)
-    if header is None:
-        reason = "no header row names the columns. Add one, such as `time (h),x (g/L)`, or give --header-line."
-        if reading.header_line:
-            reason = f"line {reading.header_line} is empty, or a comment. Correct --header-line."
-        if not head:
-            raise EmptySheetError("this is empty. Check that it is the right one.", origin=sheet.origin, line=1)
-        raise NoTableError(reason, origin=sheet.origin, line=1)
-    line, headings, remarks = read_headings(header, known, fixed=reading.header_line is not None)
-    if titles := [number for number, _ in head if number < line]:
-        remarks.insert(0, f"what stands above the header is passed over, on {on_lines(titles)}.")
-    body = chain((row for row in head if row[0] > header.rows[-1][0]), sheet.rows)
-    named = max((index + 1 for index, heading in enumerate(headings) if heading.name), default=0)
-    lines, cells, short = _columns(body, len(headings), named, sheet.origin)
+def table_of(
+    sheet: Sheet,
+    line: int,
+    headings: Sequence[Heading],
+    rows: Iterator[Row],
+    remarks: Sequence[str],
+    header_rows: Sequence[Row] = (),
+    *,
+    is_named: bool = False,
+) -> DataTable:
+    """The rows by column, under headings from `line`. With `is_named`, an empty heading too stands for a column."""
+    named = max(
+        (index + 1 for index, heading in enumerate(headings) if heading.name or is_named), default=len(headings)
+    )
+    remarks = list(remarks)
+    is_spaced = sheet.separator in (" ", "  ")
+    rows = _with_whole_timestamps(rows, headings) if is_spaced else rows
+    lines, cells, short = _columns(rows, len(headings), named, sheet.origin)
     if short and sheet.separator:
         remarks.append(f"cells that a short row lacks count as empty, on {on_lines(short)}.")
     if sheet.separator and len(cells) > named:
         remarks += _realign(cells, named, len(lines), sheet.separator)
-    width = len(headings)
-    headings = headings[: len(cells)] + [Heading("")] * (len(cells) - width)
-    notes = [*sheet.notes, *(f"{sheet.origin}: {remark}" for remark in remarks)]
-    return DataTable(
+    table = DataTable(
         origin=sheet.origin,
         separator=sheet.separator,
         header_line=line,
-        headings=headings,
-        width=width,
+        headings=[*headings[: len(cells)], *[Heading("")] * (len(cells) - len(headings))],
+        width=len(headings),
         lines=lines,
         cells=cells,
-        header_rows=header.rows,
-        notes=notes,
+        header_rows=header_rows,
+        layout=Layout(sheet.origin, sheet.split),
+        notes=[*sheet.notes, *(f"{sheet.origin}: {remark}" for remark in remarks)],
     )
+    if is_spaced and any(heading.name for heading in headings):
+        _check_places(table, short)
+    return table
+
+
+def _with_whole_timestamps(rows: Iterator[Row], headings: Sequence[Heading]) -> Iterator[Row]:
+    """The rows with each date joined to the time of day after it, where spaces have split what has one name."""
+    # Under `Date Time`, they are two columns.
+    apart = {
+        index
+        for index, (one, other) in enumerate(pairwise(headings))
+        if names_time(other) and (names_time(one) or other not in headings[:index])
+    }
+    for line, cells in rows:
+        index = 0
+        while index + 1 < len(cells):
+            one, other = cells[index : index + 2]
+            is_clock = ":" in other and ":" not in one and index not in apart and _is_date(one)
+            if is_clock or (other in ("AM", "PM", "am", "pm") and ":" in one):
+                cells[index : index + 2] = [f"{one} {other}"]
+            else:
+                index += 1
+        yield line, cells
+
+
+@lru_cache(maxsize=64)
+def _is_date(cell: str) -> bool:
+    return kind_of(cell) is CellKind.DATE
+
+
+def _check_places(table: DataTable, short: Sequence[int]) -> None:
+    """Refuse a row whose cells may have slipped. Between spaces, an empty cell leaves no trace."""
+    last = table.width - 1
+    numeric = [index for index, kind in enumerate(table.kinds[: table.width]) if kind.is_value]
+    # Only a remark may be left off the end.
+    needed = last - (table.kinds[last] is CellKind.TEXT or names_remark(table.headings[last]))
+    if not short and len(table.cells) == table.width and all(table.cells[last]):
+        return
+    lacking = set(short)
+    first = next((index for index, kind in enumerate(table.kinds) if kind.is_value), 0)
+    for row, (line, *cells) in enumerate(zip(table.lines, *table.cells, strict=True)):
+        if (cells[last] and not any(cells[table.width :])) or not any(cells[1:]):
+            continue
+        # Footers and remarks have no value where the rows have their first.
+        if not any(kind_of(cell).is_value for cell in cells[first : first + 1 + (first > 0)]):
+            continue
+        has_words = any(kind_of(cells[index]) is CellKind.TEXT for index in numeric)
+        # Of two columns of words at the end, the first may be the start of the remark.
+        if has_words or table.kinds[last - 1] is CellKind.TEXT or (line in lacking and not cells[needed]):
+            raise table.option_error(
+                f"this row has {counted(sum(map(bool, cells)), 'cell')} under {table.width} names, and between spaces "
+                "it is not clear which is which. Write NA for a missing value and quote words that belong together, "
+                "or give the real --separator.",
+                row,
+            )
 
 
 def _columns(

@@ -51,12 +51,16 @@ class TimeAxis:
     unitless: bool = False
     doubt: InputError | None = None
     notes: list[str] = field(default_factory=list)
+    # For the table's `Layout`.
+    description: str = ""
 
 
-def read_time_axis(table: DataTable, reading: Reading, numbers: NumberReader) -> TimeAxis:
+def read_time_axis(
+    table: DataTable, reading: Reading, numbers: NumberReader, chosen: TimeColumns | None = None
+) -> TimeAxis:
     """A table's time axis. The first of its `columns` is the one that a row cannot do without."""
-    chosen = choose_columns(table, reading)
-    used = tuple(index for index in (chosen.elapsed, chosen.clock, chosen.dates) if index is not None)
+    chosen = chosen or choose_columns(table, reading)
+    used = chosen.used
     if chosen.dates is not None:
         candidates = read_timestamps(table, chosen.dates, chosen.clock, reading)
         if chosen.elapsed is None or (chosen.clock is not None and _counts_days(table, chosen)):
@@ -70,7 +74,17 @@ def read_time_axis(table: DataTable, reading: Reading, numbers: NumberReader) ->
         times = _from_elapsed(table, chosen, reading, numbers)
     names = " and ".join(quote_cell(str(table.headings[index]) or f"column {index + 1}") for index in used)
     notes = [f"{table.origin}: {note}" for note in (f"the time comes from {names}.", *times.notes)]
-    return replace(times, columns=used, notes=notes)
+    return replace(times, columns=used, notes=notes, description=f"{names}, {_kind_text(times, chosen, used)}")
+
+
+def _kind_text(times: TimeAxis, chosen: TimeColumns, used: Sequence[int]) -> str:
+    if times.daily:
+        return "as times of day" if times.zero else "as hours from 0:00"
+    if chosen.elapsed in used and chosen.dates in used:
+        return "as elapsed times that the dates check"
+    if times.zero is not None or times.doubt:
+        return "as dates"
+    return "as elapsed times" + (", taken to be hours" if times.unitless else "")
 
 
 def elapsed_times(table: DataTable, index: int, unit: float, numbers: NumberReader) -> "array[float]":
@@ -122,7 +136,7 @@ def _from_elapsed(table: DataTable, chosen: TimeColumns, reading: Reading, numbe
     values = elapsed_times(table, index, unit or 3600, numbers)
     if numeric_dates := _numeric_dates(values, unit, reading):
         return numeric_dates
-    if unit is None and not time_rank(heading) and not chosen.chosen_by_user:
+    if unit is None and not (time_rank(heading) or chosen.chosen_by_user or chosen.guessed):
         raise table.option_error(f"{quote_cell(heading.name)} holds bare numbers. Say what they are with --time-unit.")
     hours = _hours(values, unit or 3600)
     for rival in chosen.rivals:
@@ -132,7 +146,10 @@ def _from_elapsed(table: DataTable, chosen: TimeColumns, reading: Reading, numbe
         if any(abs(a - b) > slack for a, b in zip(hours, other, strict=True)):
             both = f"{quote_cell(str(heading))} and {quote_cell(str(table.headings[rival]))}"
             raise table.option_error(f"{both} could each be the time, and they differ. Choose one with --time-column.")
-    return TimeAxis(hours, (), unitless=not unit, notes=[] if unit else [f"{quote_cell(heading.name)} {ASSUMED_HOURS}"])
+    name = quote_cell(heading.name)
+    notes = [f"{name} is the only name of a time whose values rise. If it is not the time, give --time-column."]
+    notes = (notes if chosen.guessed else []) + ([] if unit else [f"{name} {ASSUMED_HOURS}"])
+    return TimeAxis(hours, (), unitless=not unit, notes=notes)
 
 
 def _numeric_dates(values: Sequence[float], unit: float | None, reading: Reading) -> TimeAxis | None:
@@ -165,6 +182,11 @@ def _from_clock(table: DataTable, clock: int, day: int | None, reading: Reading,
         return TimeAxis(_hours(elapsed_times(table, clock, 3600, numbers), 3600), ())
     else:
         notes = past_midnight(table, clock, seconds, reading)
+        # A plate reader's first reading comes minutes after its start, and few runs start within an hour of midnight.
+        if reading.clock is None and present and present[0] < 3600 and not any(value >= DAY for value in seconds):
+            name = quote_cell(table.headings[clock].name)
+            note = f"{name} is taken to count from 0:00. If it holds times of day, give --clock daily."
+            return TimeAxis(_hours(seconds, 1), (), 0.0, daily=True, notes=[*notes[:-1], note])
     return TimeAxis(_hours(seconds, 1, _least(seconds)), (), _least(seconds) % DAY, daily=True, notes=notes)
 
 

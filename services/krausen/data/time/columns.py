@@ -4,14 +4,16 @@ import re
 from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import islice
+from operator import gt, lt
 
 from krausen.base.messages import listed
 from krausen.data.options import Reading
-from krausen.data.parsing.times import CellKind, split_timestamp
+from krausen.data.parsing.numbers import parse_number
+from krausen.data.parsing.times import CellKind, parse_duration, split_timestamp
 from krausen.data.parsing.vocabulary import (
     Heading,
     TimeRank,
-    fold_name,
+    may_name_time,
     names_elapsed,
     names_time,
     seconds_of,
@@ -40,12 +42,17 @@ class TimeColumns:
     rivals: tuple[int, ...] = ()
     # The user chose `elapsed`, so dates only say when it is 0.
     chosen_by_user: bool = False
+    # Its name only hints at the time, and its values bear that out.
+    guessed: bool = False
+
+    @property
+    def used(self) -> tuple[int, ...]:
+        return tuple(index for index in (self.elapsed, self.clock, self.dates) if index is not None)
 
 
 def is_named(heading: Heading, reading: Reading) -> bool:
     """Whether the `time_column` option names this heading."""
-    names = {fold_name(heading.name), fold_name(str(heading)), fold_name(f"{heading.name}[{heading.unit}]")}
-    return any(fold_name(name) in names for name in reading.time_column)
+    return any(map(heading.is_called, reading.time_column))
 
 
 def choose_columns(table: DataTable, reading: Reading) -> TimeColumns:
@@ -75,6 +82,13 @@ def choose_columns(table: DataTable, reading: Reading) -> TimeColumns:
     best = [index for index, rank in ranks.items() if rank == max(ranks.values()) and rank >= least]
     if best and dates is None and clock is not None and seconds_of(headings[best[0]]) != 86400:
         clock = None
+    if not named and not has_timestamps and all(ranks[index] <= TimeRank.BY_UNIT for index in best):
+        # Where no name is plainly the time's, the values decide: a retention time does not rise down the table.
+        hinted = [k for k, heading in enumerate(headings) if may_name_time(heading) and table.kinds[k].is_value]
+        rising = [index for index in best if len(best) + len(hinted) == 1 or _rises(table, index)]
+        if not rising and (likely := [index for index in hinted if _rises(table, index)]):
+            return TimeColumns(likely[0], None, None, rivals=tuple(likely[1:]), guessed=True)
+        best = rising or best
     if (not best and dates is None and clock is None) or (named and not chosen):
         names = listed(quote_cell(heading.name) for heading in headings if heading.name)
         reason = f"no column is known to hold the time. Name one of {names} with --time-column."
@@ -112,6 +126,13 @@ def _role(table: DataTable, index: int, reading: Reading, named: bool) -> _TimeR
     if kind in (CellKind.CLOCK, CellKind.DURATION) and (is_called_time or index == 0):
         return _TimeRole.ELAPSED
     return None
+
+
+def _rises(table: DataTable, index: int) -> bool:
+    """Whether a column's numbers go up far more often than down, as times do even where runs follow each other."""
+    numbers = (parse_number(cell) for cell in table.cells[index])
+    values = [number.value for number in numbers if number] or [parse_duration(c) or 0.0 for c in table.cells[index]]
+    return sum(map(lt, values, values[1:])) > 2 * sum(map(gt, values, values[1:]))
 
 
 def _has_times(table: DataTable, dates: int) -> bool:

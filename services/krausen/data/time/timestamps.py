@@ -1,6 +1,7 @@
 """Reads a column of dates or of times of day: the order of day and month, midnight, zones and summer time."""
 
 import math
+import re
 from array import array
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,9 @@ from itertools import pairwise
 from krausen.base.errors import InputError
 from krausen.data.options import Reading, named_zone
 from krausen.data.parsing.times import ORDERS, is_only_time_of_day, parse_date, split_timestamp
+from krausen.data.parsing.vocabulary import VALUE_NAMES, VARIABLE_NAMES, fold_name, names_run
 from krausen.data.sheet import STORED_NUMBER, quote_cell
+from krausen.data.tables.run_labels import blocks_of, label_columns, labels_of
 from krausen.data.tables.table import DataTable
 
 DAY = 86400
@@ -168,8 +171,40 @@ def summer_time_note(table: DataTable, stamps: Timestamps) -> list[str]:
 
 
 def past_midnight(table: DataTable, clock: int, seconds: "array[float]", reading: Reading) -> list[str]:
-    """Turn times of day into times since the first midnight, in place."""
+    """Turn times of day into times since the first midnight, in place. Each run of several has a first of its own."""
     rows = [row for row, value in enumerate(seconds) if value == value]
+    name = quote_cell(table.headings[clock].name)
+    notes = []
+    blocks = [rows]
+    back = {place for place, (a, b) in enumerate(pairwise(rows), 1) if seconds[b] < seconds[a]}
+    timed = table.where(bytes(value == value for value in seconds)) if back else table
+    for index in label_columns(timed, [clock]) if back else ():
+        own = blocks_of(labels_of(timed, index))
+        # Each block goes back, or starts at about the hour of the first.
+        firsts = {block.start: abs(seconds[rows[block.start]] - seconds[rows[0]]) for block in (own or ())[1:]}
+        if own is None or not all(place in back or gap < 3600 for place, gap in firsts.items()):
+            continue
+        label = quote_cell(table.headings[index].name)
+        names = [fold_name(heading.name) for heading in table.headings]
+        if names_run(table.headings[index]) or (names[index] in VARIABLE_NAMES and VALUE_NAMES.intersection(names)):
+            blocks = [rows[block.start : block.stop] for block in own]
+            notes.append(f"{name} starts again with each {label}.")
+            break
+        if reading.clock is None and not re.search(r"(?i)day|date|tag|datum|jour", table.headings[index].name):
+            raise table.option_error(
+                f"{name} starts again here, just where {label} changes. Give --clock elapsed or --runs-by if another "
+                "run starts, or --clock daily if it is the next day.",
+                rows[own[1].start],
+            )
+    days = max(_count_days(table, clock, seconds, block, reading) for block in blocks)
+    how_often = "once" if days == 1 else f"{days} times"
+    passing = f", which pass midnight {how_often}" if days else ""
+    remedy = "" if reading.clock else " If they count from the start, give --clock elapsed."
+    return [*notes, f"{name} holds times of day{passing}.{remedy}"]
+
+
+def _count_days(table: DataTable, clock: int, seconds: "array[float]", rows: list[int], reading: Reading) -> int:
+    """Add a day to these rows at each midnight, and say how many there are."""
     steps = [seconds[after] - seconds[before] for before, after in pairwise(rows)]
     if reading.clock is None and len(steps) > 2 and all(step % DAY > DAY / 2 for step in steps if step):
         rows.reverse()
@@ -187,7 +222,4 @@ def past_midnight(table: DataTable, clock: int, seconds: "array[float]", reading
             days += 1
         last = seconds[row]
         seconds[row] += days * DAY
-    how_often = "once" if days == 1 else f"{days} times"
-    passing = f", which pass midnight {how_often}" if days else ""
-    remedy = "" if reading.clock else " If they count from the start, give --clock elapsed."
-    return [f"{quote_cell(table.headings[clock].name)} holds times of day{passing}.{remedy}"]
+    return days

@@ -28,6 +28,7 @@ def fit(
     parameters: Mapping[str, float | str] | None = None,
     validate: Data = (),
     runs: str = "auto",
+    runs_by: str | None = None,
     loss: str = "squares",
     starts: int | None = None,
     seed: int = 0,

@@ -83,6 +83,9 @@ class FitOptions(TypedDict, total=False):
     parameters: Annotated[Mapping[str, float | str] | None, Option(Form.SPECIAL, "Values that are fixed.")]
     validate: Annotated[Data, Option(Form.TEXTS, "A run to predict, and not to fit.", metavar="DATA", default=())]
     runs: Annotated[str, Option(Form.TEXT, "How the files make up runs.", choices=GROUPINGS, default="auto")]
+    runs_by: Annotated[
+        str | None, Option(Form.TEXT, "Split a table into a run for each value in this column.", metavar="HEADER")
+    ]
     loss: Annotated[
         str, Option(Form.TEXT, "Huber and Cauchy losses resist outliers.", choices=get_args(Loss), default="squares")
     ]

@@ -12,6 +12,7 @@ from krausen.data.options import Reading
 from krausen.data.parsing.vocabulary import SECONDS_PER_UNIT
 from krausen.data.read import find_column, read_run
 from krausen.data.sheet import ReadingOptionError, on_lines, quote_cell
+from krausen.data.time.start import in_time_unit
 from krausen.data.units import IDENTITY, conversion
 from krausen.problem.file import schema
 from krausen.problem.file.document import YamlNode, read_document
@@ -75,7 +76,7 @@ def input_table(
         raise InputError(f"a file's times cannot be converted to {quoted(time_unit)}. Write out times and values.")
     origin = source if isinstance(source, str) else "<table>"
     seconds = SECONDS_PER_UNIT[time_unit.lower()]
-    run = read_run(source, _reading(entry.reading, seconds))
+    run = read_run(source, in_time_unit(_reading(entry.reading), time_unit))
     column = find_column(run, entry.column or name)
     if column.unread or any(cell.index is None for cell in column.censored):
         where = f"on {on_lines(column.unread)}" if column.unread else "where it is beyond a limit, like <0.1"
@@ -117,11 +118,8 @@ def _without_repeats(points: dict[float, float], *, held: bool) -> list[tuple[fl
     return needed
 
 
-def _reading(given: dict[str, str], seconds: float) -> Reading:
-    """The options for reading an input's file. Times without a unit are in the problem's, which lasts `seconds`."""
-    options: dict[str, Any] = {
-        "time_unit": next((u for u in ("s", "min", "h", "d") if SECONDS_PER_UNIT[u] == seconds), None)
-    }
+def _reading(given: dict[str, str]) -> Reading:
+    options: dict[str, Any] = {}
     names = [field.name for field in fields(Reading)]
     for key, value in given.items():
         name = key.replace("-", "_")

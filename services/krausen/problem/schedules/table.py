@@ -29,12 +29,14 @@ from krausen.data.parsing.vocabulary import (
 )
 from krausen.data.series import Series
 from krausen.data.sheet import EmptySheetError, NoTableError, Sheet, quote_cell
+from krausen.data.tables.find import find_table
 from krausen.data.tables.number_columns import NumberReader
-from krausen.data.tables.reshape import select_rows
 from krausen.data.tables.row_filter import filter_rows
-from krausen.data.tables.table import DataTable, read_table
+from krausen.data.tables.run_labels import select_rows
+from krausen.data.tables.table import DataTable
 from krausen.data.time.axis import elapsed_times, read_time_axis
 from krausen.data.time.columns import is_named
+from krausen.data.time.start import in_time_unit, start_hours
 from krausen.data.units import IDENTITY, conversion
 from krausen.problem.model import Problem
 from krausen.problem.schedules.columns import assign_columns, role_of
@@ -63,7 +65,7 @@ def _has_role(problem: Problem, heading: Heading) -> bool:
 def _from_sheets(sheets: Sequence[Sheet], origin: str, problem: Problem, reading: Reading) -> Schedule:
     unit = problem.horizon.time_unit
     notes = list[str]()
-    table = select_rows(_find_table(sheets, origin, problem, reading), reading, notes)
+    table = select_rows(_controls_table(sheets, origin, problem, reading), reading, notes)
     reader = NumberReader(table, reading, notes)
     clocks, hours = _clock_times(table, problem, reading, reader, notes)
     column_of, warnings = assign_columns(table, problem, clocks)
@@ -79,7 +81,9 @@ def _from_sheets(sheets: Sequence[Sheet], origin: str, problem: Problem, reading
             factor = _time_factor(table, own, unit)
             # In a unit of the problem's own, 1:30 has no meaning.
             values = elapsed_times(table, column_of[role], SECONDS_PER_UNIT.get(own.lower(), math.nan), reader)
-            times[role] = [value * factor for value in values]
+            later = start_hours(in_time_unit(reading, unit).start)
+            shift = later * _time_factor(table, "h", unit) if later else 0.0
+            times[role] = [value * factor - shift for value in values]
     if times:
         role = next(iter(times))
         kept, timeless = filter_rows(table, times[role], column_of[role], reading, notes)
@@ -124,14 +128,14 @@ def _phases(table: DataTable, problem: Problem, starts: dict[int, float], end: f
     return tuple(map(PhaseRun, names, begins, [*begins[1:], end]))
 
 
-def _find_table(sheets: Sequence[Sheet], origin: str, problem: Problem, reading: Reading) -> DataTable:
+def _controls_table(sheets: Sequence[Sheet], origin: str, problem: Problem, reading: Reading) -> DataTable:
     """The one table in the file that names a control."""
     names = [control.name for control in problem.controls]
     known = partial(_has_role, problem)
     tables = {}
     for sheet in sheets:
         with suppress(NoTableError, EmptySheetError):
-            table = read_table(sheet, reading, known)
+            table = find_table(sheet, reading, known)
             if any(map(known, table.headings)):
                 tables[sheet.title] = table
     if not tables:
@@ -161,8 +165,7 @@ def _clock_times(
             return (), ()
         else:
             reading = replace(reading, time_column=table.headings[start].name)
-    if reading.time_unit is None and problem.horizon.time_unit in ("s", "min", "h", "d"):
-        reading = replace(reading, time_unit=problem.horizon.time_unit)
+    reading = in_time_unit(reading, problem.horizon.time_unit)
     times = read_time_axis(table, reading, reader)
     notes += times.notes
     _, (shift,) = start_shifts([Series(table.origin, times, [])], reading, notes)
@@ -202,7 +205,7 @@ def _values(
     if convert != IDENTITY:
         notes.append(f"{table.origin}: `{role}` is converted from {numbers.unit} to {unit}.")
     if numbers.converted or numbers.spreads:
-        raise _no_number(table, index, min(numbers.converted + numbers.spreads))
+        raise _no_number(table, index, min([*numbers.converted, *numbers.spreads]))
     return list(map(convert, numbers.values))
 
 
