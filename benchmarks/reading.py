@@ -77,6 +77,12 @@ def main() -> None:
                 print(f"| {form} | {rows} | {path.stat().st_size / 1e6:.1f} | {row['seconds']:.2f} | {row['mb']:.0f} |")
             seconds, memory = (found[1][key] / max(found[0][key], 1e-9) for key in ("seconds", "mb"))
             print(f"| {form} | ratio | | {seconds:.1f} | {memory:.1f} |", flush=True)
+        print("\n| columns of 100 rows, with commas | CPU seconds |\n|---|---|")
+        for columns in (200, 2000):
+            rows = (",".join(f"{row + k / 1000:.3f}" for k in range(columns + 1)) for row in range(100))
+            path = Path(folder, "wide.csv")
+            path.write_text("\n".join([",".join(["time", *(f"c{k}" for k in range(columns))]), *rows]))
+            print(f"| {columns} | {json.loads(child(path))['seconds']:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

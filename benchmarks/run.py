@@ -22,6 +22,7 @@ BENCHMARKS = (
     "sessions",
     "reading",
     "fitting",
+    "drift",
 )
 
 if __name__ == "__main__":

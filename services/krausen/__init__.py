@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from krausen.data.options import Reading
     from krausen.data.read import read_run
     from krausen.data.run import Censored, Column, Run
+    from krausen.data.sheet import Layout
     from krausen.dynamics.simulation.simulate import Simulation, simulate
     from krausen.dynamics.simulation.violations import Violation
     from krausen.dynamics.steady.result import SteadyState
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from krausen.estimate.fitting.fit import fit
     from krausen.estimate.fitting.fitted_file import fitted_problem
     from krausen.estimate.fitting.result import Comparison, Fit, FitStart, FittedRun, Goodness, ParameterEstimate, Sigma
-    from krausen.estimate.fitting.spec import Recorded
+    from krausen.estimate.fitting.spec import Exclusion, Recorded
     from krausen.estimate.state import Estimator, make_estimator, restore_estimator
     from krausen.estimate.state.records import Estimate, Measurement
     from krausen.optimize.result import (
@@ -69,6 +70,7 @@ __all__ = [
     "Estimate",
     "Estimator",
     "EventRun",
+    "Exclusion",
     "Fit",
     "FitStart",
     "FittedRun",
@@ -82,6 +84,7 @@ __all__ = [
     "JobNotFoundError",
     "JobUpdate",
     "KrausenError",
+    "Layout",
     "Measurement",
     "Move",
     "ParameterEstimate",
@@ -136,6 +139,7 @@ _HOMES = {
     "Estimate": "estimate.state.records",
     "Estimator": "estimate.state",
     "EventRun": "problem.timetable",
+    "Exclusion": "estimate.fitting.spec",
     "Fit": "estimate.fitting.result",
     "FitStart": "estimate.fitting.result",
     "FittedRun": "estimate.fitting.result",
@@ -149,6 +153,7 @@ _HOMES = {
     "JobNotFoundError": "rpc.errors",
     "JobUpdate": "rpc.messages.jobs",
     "KrausenError": "base.errors",
+    "Layout": "data.sheet",
     "Measurement": "estimate.state.records",
     "Move": "control.move",
     "ParameterEstimate": "estimate.fitting.result",

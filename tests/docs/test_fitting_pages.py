@@ -24,7 +24,7 @@ def test_the_tutorial_leads_from_data_to_a_recipe(tmp_path):
 
 
 def test_the_fitting_page_s_examples_give_scipy_s_answer(tmp_path, capsys):
-    manual.run_commands("fitting.md")
+    manual.run_command(manual.commands("fitting.md")[0])
     saved = json.loads((tmp_path / "fit" / "fit.json").read_text())["parameters"]["mu_max"]
     manual.run_python("fitting.md")
     value, error, verdict = capsys.readouterr().out.split()

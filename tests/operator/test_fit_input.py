@@ -1,6 +1,7 @@
 """A FitJob's spec, read by the real process that the operator starts."""
 
 import base64
+import math
 import os
 import signal
 from dataclasses import replace
@@ -10,6 +11,7 @@ import pytest
 from fitting_cases import DECAY, DECAY_TEXT, decay, noisy
 
 import krausen
+from krausen.estimate.fitting.fit import fit_here
 from krausen.rpc.messages.fit import fit_request_from_message
 from krausen.rpc.v1.fit_pb2 import FitRequest
 from krausen_operator.confinement import confined
@@ -96,3 +98,23 @@ def test_a_status_stays_small_and_has_no_values_of_a_search_that_broke_off():
     assert (len(status.parameters), len(status.notes)) == (100, 10)
     assert "100 of 1000" in status.warnings[0] and "90 more" in status.notes[-1]
     assert (unfinished.parameters, unfinished.verdict) == (None, None)
+
+
+def test_a_campaign_reaches_the_fit_and_each_run_s_own_value_the_status():
+    export = {
+        "text": "time,tank,a,sd\n" + "".join(f"{t},R{k},{8 * 0.5 ** (k * t)},0.1\n" for k in (1, 2) for t in range(6))
+    }
+    options = {"runsBy": "tank", "perRun": ["k"], "every": ["R2:a=2"], "sigma": ["a=sd"]}
+    table = {"text": "tank,a,start\nR1,4,1\nR2,8,0\n"}
+    given = gathered(
+        {"files": [export]}, runTable=table, options=options | {"correlatedErrors": False, "exclude": ["R1:a@4"]}
+    )
+
+    problem, spec = fit_request_from_message(read(given))
+    note_fit(status := FitJobStatus(), fit_here(problem, replace(spec, starts=1)))
+
+    assert [run.samples[0].times for run in spec.runs] == [(0, 1, 2, 3), (0, 2, 4)]
+    assert (spec.correlated_errors, spec.runs[1].samples[0].sigmas) == (False, (0.1, 0.1, 0.1))
+    found = {name: each.value for name, each in status.parameters.items()}
+    assert found == pytest.approx({"R1:k": math.log(2), "R2:k": math.log(4)})
+    assert given.digest != gathered({"files": [export]}, runTable={"text": "tank,a\nR1,5\n"}).digest

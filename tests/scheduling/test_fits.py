@@ -230,3 +230,21 @@ def test_the_commands_give_one_answer_here_on_a_server_and_on_workers(shared_sta
     assert first["parameters"]["k"]["guess"] == 0.2
     assert (row[header.index("KIND")], row[-1]) == ("fit", first["goodness"]["verdict"])
     assert (tmp_path / "fetched/fitted.yaml").read_text() == (tmp_path / "here/fitted.yaml").read_text()
+
+
+def test_a_campaign_with_a_dense_signal_is_the_same_on_the_services_and_can_be_saved(client, tmp_path):
+    time = np.arange(201) / 20
+    runs = [noisy(decay(time, k=k), seed) | {"sd": 0.1 + time / 50} for seed, k in enumerate((0.2, 0.4))]
+    for run in runs:
+        run["b"] += 0.3 * np.sin(2 * time)
+    options = {"per_run": "k", "sigma": {"a": "sd"}, "every": {"a": 1}, "exclude": "1:b@2..3", "starts": 3}
+    for run in runs:
+        run["a"][np.arange(201) % 10 > 0] = np.nan
+    changed = DECAY.replace(parameters={"Y": 0.7}, initial={"a": 9})
+
+    fit = client.fit_result(client.submit_fit(changed, runs, **options).id)
+
+    assert same(fit, krausen.fit(changed, runs, **options))
+    assert fit.runs[0].excluded and fit.runs[0].measurements["b"].effective_samples < 50
+    assert [path.name for path in fit.save(tmp_path)] == ["fit.json", "fitted.yaml", "fit.html"]
+    assert krausen.load_result(tmp_path) == fit

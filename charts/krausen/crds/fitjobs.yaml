@@ -85,6 +85,9 @@ spec:
                       pattern: ^[^=]+=.*$
                       type: string
                     type: array
+                  correlatedErrors:
+                    description: Allow for correlated errors in signals far denser than the others. The default is true.
+                    type: boolean
                   estimate:
                     description: 'Parameters to estimate. Default: those with bounds. A state stands for its initial value. Quote n and y.'
                     items:
@@ -94,6 +97,17 @@ spec:
                     description: When a bolus or a sample happened. Each is written NAME=T1,T2. Quote an entry that has a comma.
                     items:
                       pattern: ^[^=]+=.*$
+                      type: string
+                    type: array
+                  every:
+                    description: Thin a signal to one sample in each interval. Each is written NAME=TIME.
+                    items:
+                      pattern: ^[^=]+=.*$
+                      type: string
+                    type: array
+                  exclude:
+                    description: Leave out a stretch of a measurement. Each is written RUN:NAME@FROM..TO. The run and either end may be left out.
+                    items:
                       type: string
                     type: array
                   initial:
@@ -110,6 +124,14 @@ spec:
                     maximum: 2147483647
                     minimum: 1
                     type: integer
+                  perRun:
+                    description: Parameters to estimate for each run on its own. Quote n and y.
+                    items:
+                      type: string
+                    type: array
+                  runsBy:
+                    description: Split a table into a run for each value in this column.
+                    type: string
                   scenarios:
                     description: Add this many draws from the uncertainty to the fitted file. The default is 0.
                     maximum: 2147483647
@@ -121,7 +143,7 @@ spec:
                     minimum: 0
                     type: integer
                   sigma:
-                    description: 'The standard deviation of a measurement: 0.5, 5% or 5%+0.1. Each is written NAME=SD. By default it is estimated.'
+                    description: 'The standard deviation of a measurement: 0.5, 5%, 5%+0.1, or the header of a column. Each is written NAME=SD. By default it is estimated.'
                     items:
                       pattern: ^[^=]+=.*$
                       type: string
@@ -205,6 +227,9 @@ spec:
                     items:
                       type: string
                     type: array
+                  names:
+                    description: The names of the columns, in a file without a header. An empty one skips its column.
+                    type: string
                   separator:
                     description: 'What separates the columns: a character, tab or space.'
                     type: string
@@ -214,7 +239,7 @@ spec:
                       type: string
                     type: array
                   start:
-                    description: The date and time at which the run's time is 0, such as '2024-03-01 10:06'.
+                    description: "When the run's time is 0: a date such as '2024-03-01 10:06', or a time such as 14. Quote a number."
                     type: string
                   timeColumn:
                     description: The column that holds the time, in one of the files.
@@ -234,8 +259,41 @@ spec:
                       type: string
                     type: array
                 type: object
+              runTable:
+                description: 'A table with a row for each run: its initial values, parameters and start. A workbook must have one sheet.'
+                maxProperties: 1
+                minProperties: 1
+                properties:
+                  base64:
+                    description: The bytes of a workbook, or of text that is not UTF-8.
+                    format: byte
+                    type: string
+                  configMapKeyRef:
+                    description: A key of a ConfigMap, in its data or its binaryData, which is read when the job is submitted.
+                    properties:
+                      key:
+                        description: The key that holds the file.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        description: A ConfigMap in the job's namespace. The job waits until it exists.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - name
+                    - key
+                    type: object
+                  example:
+                    description: The name of shipped measurements, such as wort-propagation.csv.
+                    type: string
+                  text:
+                    description: 'A table itself, as a block after `text: |`.'
+                    type: string
+                type: object
               runs:
-                description: The experiments. They share the parameters.
+                description: The experiments. They share the parameters. With options.runsBy, an entry may hold several.
                 items:
                   properties:
                     files:
@@ -308,6 +366,9 @@ spec:
                           items:
                             type: string
                           type: array
+                        names:
+                          description: The names of the columns, in a file without a header. An empty one skips its column.
+                          type: string
                         separator:
                           description: 'What separates the columns: a character, tab or space.'
                           type: string
@@ -317,7 +378,7 @@ spec:
                             type: string
                           type: array
                         start:
-                          description: The date and time at which the run's time is 0, such as '2024-03-01 10:06'.
+                          description: "When the run's time is 0: a date such as '2024-03-01 10:06', or a time such as 14. Quote a number."
                           type: string
                         timeColumn:
                           description: The column that holds the time, in one of the files.
@@ -457,7 +518,7 @@ spec:
                   required:
                   - value
                   type: object
-                description: The estimates by name, 100 at most. A fit that did not converge has none.
+                description: The estimates by name, and a run's own as RUN:NAME, 100 at most. A fit that did not converge has none.
                 type: object
               phase:
                 description: Where the job is in its life. Complete means that an optimum was found.

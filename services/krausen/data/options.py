@@ -51,7 +51,12 @@ class Reading:
     ] = None
     start: Annotated[
         datetime | float | str | None,
-        Option(Form.TEXT, "When the run's time is 0: a date such as '2024-03-01 10:06', or a time such as 14.", "WHEN"),
+        Option(
+            Form.TEXT,
+            "When the run's time is 0: a date such as '2024-03-01 10:06', or a time such as 14.",
+            "WHEN",
+            details="Quote a number.",
+        ),
     ] = None
     decimal: Annotated[
         str | None,

@@ -61,20 +61,26 @@ class RunReader:
     has_split: bool = False
     _sheets: set[str] = field(default_factory=set)
 
-    def read(self, paths: Table | Sequence[Table], name: str | None = None) -> list[Run]:
-        """The run in these tables, or the runs. A table without the column `runs_by` belongs to each of them."""
+    def read(
+        self, paths: Table | Sequence[Table], name: str | None = None, reading: Reading | None = None
+    ) -> list[Run]:
+        """The run in these tables, or the runs. A table without the column `runs_by` belongs to each of them.
+
+        `name` is for a run that has no label, and `reading` takes the place of the reader's own.
+        """
+        reading = reading or self.reading
         is_several = isinstance(paths, Iterable) and not (isinstance(paths, str | Mapping) or is_frame(paths))
         sources: list[Any] = list(paths) if is_several else [paths]  # type: ignore[arg-type]
         if not sources:
             raise InputError("there are no files to read. Give one or more.")
         first_heading = len(self.headings)
-        parts = list(self._parts(sources))
+        parts = list(self._parts(sources, reading))
         unmatched = [
             ("--time-column", each)
-            for each in self.reading.time_column
+            for each in reading.time_column
             if not any(heading.is_called(each) for heading in self.headings[first_heading:])
         ]
-        unmatched += [("--sheet", each) for each in self.reading.sheet if fold_name(each) not in self._sheets]
+        unmatched += [("--sheet", each) for each in reading.sheet if fold_name(each) not in self._sheets]
         unused = [
             f"No file has what {flag} {quote_cell(each)} names, so that option has no effect."
             for flag, each in unmatched
@@ -87,9 +93,9 @@ class RunReader:
         for key, label in (labels or {None: name or _name_of(sources[0])}).items():
             own = [part for part in parts if part.label is None or fold_name(part.label) == key]
             start = self.start_of(label)
-            reading = self.reading if start is None else replace(self.reading, start=start)
+            options = reading if start is None else replace(reading, start=start)
             notes = [*(note for part in own for note in part.notes), *unused]
-            runs.append(align_series(label, [series for part in own for series in part.series], reading, notes))
+            runs.append(align_series(label, [series for part in own for series in part.series], options, notes))
         return runs
 
     def check_split(self) -> None:
@@ -101,14 +107,14 @@ class RunReader:
                 f"--runs-by {quoted(self.runs_by)}: no table has that column. {hint if names else ''}".strip()
             )
 
-    def _parts(self, sources: Sequence[Any]) -> Iterator[_Part]:
+    def _parts(self, sources: Sequence[Any], reading: Reading) -> Iterator[_Part]:
         """Step 1: split each source into sheets."""
         files = set()
         for place, source in enumerate(sources, 1):
             if is_frame(source):
                 origin = f"<table {place}>" if len(sources) > 1 else "<table>"
-                sheet, reading = frame_sheet(source, origin, self.reading)
-                yield from self._read_sheets([sheet], origin, reading)
+                sheet, options = frame_sheet(source, origin, reading)
+                yield from self._read_sheets([sheet], origin, options)
                 continue
             if not isinstance(source, str | os.PathLike):
                 raise InputError(f"a {type(source).__name__} cannot be read. Give a path, a DataFrame or a Series.")
@@ -123,10 +129,10 @@ class RunReader:
 
                     yield _Part(None, [record_series(origin, notes)], notes)
                     continue
-                sheets = open_sheets(data, origin, self.reading, partial(_heads_time, self.reading), notes)
+                sheets = open_sheets(data, origin, reading, partial(_heads_time, reading), notes)
                 del data
                 yield _Part(None, [], notes)
-                yield from self._read_sheets(sheets, origin, self.reading)
+                yield from self._read_sheets(sheets, origin, reading)
 
     def _read_sheets(self, sheets: Sequence[Sheet], origin: str, reading: Reading) -> list[_Part]:
         """Those sheets of one file that have a table of times."""

@@ -11,6 +11,7 @@ from itertools import compress
 from krausen.base.messages import listed, shell_word
 from krausen.data.limits import MAX_TITLE_ROWS
 from krausen.data.options import Reading
+from krausen.data.parsing.times import kind_of
 from krausen.data.parsing.vocabulary import is_missing
 from krausen.data.shape.columns import read_columns
 from krausen.data.shape.reshape import MeasuredColumn, long_format, pivot_long_format, split_by_time_column
@@ -68,6 +69,12 @@ def _series(whole: DataTable, reading: Reading, notes: list[str], events: Collec
     times = replace(times, hours=array("d", compress(times.hours, kept)))
     if max(map(abs, times.hours)) > 1e9:
         raise table.option_error("these times span more than any run. Check --time-column and --time-unit.")
+    numbered = sum(kind_of(heading.name).is_value for heading in table.headings)
+    if len(table.lines) > 1 and numbered > 1 and min(times.hours) == max(times.hours):
+        raise table.option_error(
+            "every row has the same time, and the columns are named by numbers. If those are the times, let them rise "
+            "from left to right, after their heading. Else check --time-column."
+        )
 
     columns, texts = read_columns(table, times.columns, reading, notes)
     for index, column in columns.items() if timeless else ():

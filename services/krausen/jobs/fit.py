@@ -62,7 +62,7 @@ def _entries(problem: Problem, spec: FitSpec, run: RunSpec) -> int:
     """How many states and sensitivities one integration of a run yields."""
     times = [each.times for each in run.samples] + [each.times for each in run.recorded]
     stops = _LEAST_STOPS + max(map(len, times))
-    unknowns = len(spec.estimate) + sum(each.estimate for each in run.initial)
+    unknowns = len(spec.estimate) + len(spec.per_run) + sum(each.estimate for each in run.initial)
     return stops * len(problem.states) * (1 + unknowns)
 
 

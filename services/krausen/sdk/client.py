@@ -25,7 +25,7 @@ from krausen.optimize.options import SolveOptions, with_overrides
 from krausen.optimize.result import Iteration, Result
 from krausen.problem.model import Problem
 from krausen.rpc.errors import ServiceError, UnreachableError
-from krausen.rpc.messages.fit import fit_from_message
+from krausen.rpc.messages.fit import check_understood, fit_from_message
 from krausen.rpc.messages.jobs import Demand, Job, JobState, JobUpdate, error_of, input_error
 from krausen.rpc.messages.mapping import from_message
 from krausen.rpc.messages.result import result_from_message
@@ -135,7 +135,9 @@ class AsyncClient(AsyncSessionCalls):
         envelope = _envelope(request_id=request_id, deadline=deadline, priority=priority, pool=pool, tenant=tenant)
         request = _submission(envelope, FIT, work)
         job = await self._run(request, as_iterations(progress), keep=bool(request_id))
-        return with_provenance(await self._fetch_fit(job, problem.origin), problem)
+        fit = await self._fetch_fit(job, problem.origin)
+        check_understood(work, fit)
+        return with_provenance(fit, problem)
 
     async def submit_fit(
         self,

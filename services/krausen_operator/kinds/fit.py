@@ -6,7 +6,7 @@ from functools import partial
 from itertools import islice
 
 from krausen.estimate.fitting.fitted_file import fitted_text
-from krausen.estimate.fitting.result import Fit
+from krausen.estimate.fitting.result import Fit, labelled_estimates
 from krausen.jobs.archive import ArchivedJob
 from krausen.jobs.fit import KIND
 from krausen.rpc.messages.fit import fit_from_message
@@ -56,6 +56,7 @@ def note_fit(status: FitJobStatus, fit: Fit) -> None:
         status.verdict = fit.goodness.verdict
         status.message = shortened(f"{fit.message} {fit.goodness.message}")
         status.rms = {name: rms for name, rms in islice(fit.rms.items(), _MOST_VALUES) if math.isfinite(rms)}
+        estimates = labelled_estimates(fit)
         status.parameters = {
             name: FittedValue(
                 value=each.value,
@@ -64,10 +65,10 @@ def note_fit(status: FitJobStatus, fit: Fit) -> None:
                 on_bound=each.on_bound,
                 unit=each.unit or None,
             )
-            for name, each in islice(fit.parameters.items(), _MOST_VALUES)
+            for name, each in islice(estimates.items(), _MOST_VALUES)
         }
-        if len(fit.parameters) > _MOST_VALUES:
-            warnings.insert(0, f"Only {_MOST_VALUES} of {len(fit.parameters)} parameters are shown here.")
+        if len(estimates) > _MOST_VALUES:
+            warnings.insert(0, f"Only {_MOST_VALUES} of {len(estimates)} parameters are shown here.")
     status.warnings = _few(warnings)
     status.notes = _few(fit.notes)
 

@@ -22,6 +22,7 @@ class FitFiles(NamedTuple):
     # The files of each run. A path is what messages call the file.
     paths: list[list[str]]
     by_path: dict[str, bytes]
+    run_table: str | None = None
 
     @property
     def digest(self) -> str:
@@ -40,7 +41,11 @@ def gather(config_maps: ConfigMaps, spec: FitJobSpec) -> FitFiles:
                 raise InputError(f"the files take more than the limit of {MAX_FILE_BYTES >> 20} MiB. {_INSTEAD}")
             files.by_path[path] = data
             files.paths[-1].append(path)
-    return files
+    if spec.run_table is None:
+        return files
+    path, data = _file(config_maps, spec.run_table, "spec.runTable")
+    files.by_path[path] = data
+    return files._replace(run_table=path)
 
 
 def _file(config_maps: ConfigMaps, file: DataFile, place: str) -> tuple[str, bytes]:

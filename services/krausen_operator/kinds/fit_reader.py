@@ -1,16 +1,15 @@
 """Reads the files of a FitJob, with all the checks of `krausen fit`. It runs under `confinement`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from krausen.base.errors import InputError
 from krausen.data.options import Reading
-from krausen.data.read import read_run
-from krausen.data.run import Run
+from krausen.data.time.start import in_time_unit
+from krausen.estimate.fitting.inputs.sources import RunFiles
 from krausen.estimate.fitting.options import FitOptions, fixed_values, for_all_runs
 from krausen.estimate.fitting.spec import FitSpec
-from krausen.estimate.fitting.specify import default_time_unit, specify
+from krausen.estimate.fitting.specify import specify
 from krausen.problem.model import Problem
 from krausen.problem.overrides import with_parameters
 from krausen.problem.reader import loads
@@ -35,26 +34,26 @@ def _specified(files: FitFiles) -> tuple[Problem, FitSpec]:
     problem = with_parameters(loads(files.text, problem_origin(spec.problem)), for_all_runs(values))
     options = option_values(FitOptions, spec.options, "spec.options")
     options["parameters"] = fixed_values(values, options.get("estimate"))
+    options["run_table"] = files.run_table
+    options["reading"] = Reading(**option_values(Reading, spec.reading, "spec.reading"))
 
-    fitted: list[Run] = []
-    validation: list[Run] = []
+    fitted: list[RunFiles] = []
+    validation: list[RunFiles] = []
     seen: dict[tuple[frozenset[str], Reading], int] = {}
     for place, (run, paths) in enumerate(zip(spec.runs, files.paths, strict=True)):
         reading = _reading(problem, spec, run)
         if (first := seen.setdefault((frozenset(paths), reading), place)) != place:
             raise InputError(f"spec.runs[{first}] and spec.runs[{place}] are the same data, which would count double.")
-        record = read_run(paths, reading)
         # An inline file is named after its place in the spec.
-        default = record.name if run.files[0].config_map_key_ref or run.files[0].example else f"run{place + 1}"
-        named = replace(record, name=run.name or next(iter(reading.sheet), default))
+        default = Path(paths[0]).stem if run.files[0].config_map_key_ref or run.files[0].example else f"run{place + 1}"
+        named = RunFiles(paths, run.name or next(iter(reading.sheet), default), reading)
         (validation if run.validation else fitted).append(named)
     if not fitted:
         raise InputError("every run is for validation, so there is nothing to fit to.", origin="spec.runs")
-    return problem, specify(problem, fitted, validate=validation, **options)
+    return problem, specify(problem, fitted, validate=validation, **options)  # type: ignore[arg-type]
 
 
 def _reading(problem: Problem, spec: FitJobSpec, run: DataRun) -> Reading:
-    given: dict[str, Any] = {"time_unit": default_time_unit(problem)}
-    given |= option_values(Reading, spec.reading, "spec.reading")
+    given: dict[str, Any] = option_values(Reading, spec.reading, "spec.reading")
     given |= option_values(Reading, run.reading, "reading")
-    return Reading(**given)
+    return in_time_unit(Reading(**given), problem.horizon.time_unit)

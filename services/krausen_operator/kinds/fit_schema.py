@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 else:
     ReadingSpec = options_model(Reading)
     # Each of spec.runs says for itself which files it has, and whether it is for validation.
-    FitOptionsSpec = options_model(FitOptions, without=("runs", "validate"))
+    # The run table is a file like theirs, and never a path on the operator's disk.
+    FitOptionsSpec = options_model(FitOptions, without=("runs", "validate", "run_table"))
 
 
 class DataFile(ApiModel):
@@ -59,7 +60,9 @@ class FitJobSpec(JobSpec):
     parameters: Pairs | None = None
     """Fixed values, each written NAME=VALUE or RUN:NAME=VALUE. For a name in options.estimate, the first guess."""
     runs: Annotated[list[DataRun], Field(min_length=1, max_length=500)]
-    """The experiments. They share the parameters."""
+    """The experiments. They share the parameters. With options.runsBy, an entry may hold several."""
+    run_table: DataFile | None = None
+    """A table with a row for each run: its initial values, parameters and start. A workbook must have one sheet."""
     reading: ReadingSpec | None = None
     """How to read the files. These are the options of `krausen data`."""
     options: FitOptionsSpec | None = None
@@ -85,7 +88,7 @@ class FitJobStatus(JobStatus):
     verdict: str | None = None
     """Whether the model follows the data: good, poor, sigmas_too_large or untested."""
     parameters: dict[str, FittedValue] | None = None
-    """The estimates by name, 100 at most. A fit that did not converge has none."""
+    """The estimates by name, and a run's own as RUN:NAME, 100 at most. A fit that did not converge has none."""
     rms: dict[str, float] | None = None
     """The root mean square error of each measurement, in its own unit."""
     warnings: list[str] | None = None

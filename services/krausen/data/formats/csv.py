@@ -209,14 +209,14 @@ def _rows(text: str, separator: str, origin: str, notes: list[str]) -> Iterator[
 
 
 def _under(full_line: str, width: int, line: str, cells: Sequence[str], separator: str) -> list[str] | None:
-    """The cells of a short row of values in aligned columns, each under the cell of the row above that it lines up with."""
+    """The cells of a short row of values in aligned columns, each under the cell that it lines up with."""
     if len(cells) < 2 or "  " not in line or "  " not in full_line or "\t" in line or not kind_of(cells[0]).is_value:
         return None
     cell = re.compile(r"\S+" if separator == " " else r"\S+(?: \S+)*")
     above = [match.span() for match in cell.finditer(full_line)]
     placed = [""] * width
     for match in cell.finditer(line):
-        places = [place for place, (start, end) in enumerate(above) if start == match.start() or end == match.end()]
+        places = [k for k, (start, end) in enumerate(above) if start == match.start() or end == match.end()]
         if len(above) != width or len(places) != 1 or placed[places[0]]:
             return None
         placed[places[0]] = match[0]

@@ -100,7 +100,7 @@ class DataTable:
             count = max(index for index, cells in enumerate(self.cells) if cells[row]) + 1
             raise self.option_error(
                 f"this row has {count} values, but the header names {width}. Name every column; if commas mark "
-                "decimals, separate the columns with `;`. --separator and --header-line correct a wrong guess.",
+                "decimals, separate the columns with `;`. See --separator, --header-line and --names.",
                 row,
             )
 

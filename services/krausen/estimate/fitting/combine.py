@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,19 +10,20 @@ from krausen.base.errors import InputError
 from krausen.base.messages import listed
 from krausen.estimate.fitting.diagnostics.covariance import LEVEL, Uncertainty
 from krausen.estimate.fitting.diagnostics.distributions import half_width
-from krausen.estimate.fitting.diagnostics.goodness_of_fit import goodness_of_fit
-from krausen.estimate.fitting.diagnostics.remarks import first_samples, outliers, sigma_remarks
+from krausen.estimate.fitting.diagnostics.goodness_of_fit import effective_counts, goodness_of_fit
+from krausen.estimate.fitting.diagnostics.remarks import dense_remarks, first_samples, outliers, sigma_remarks
 from krausen.estimate.fitting.diagnostics.subset_selection import determinable
 from krausen.estimate.fitting.diagnostics.validation import compare, poorly_predicted, rms_of, validate
 from krausen.estimate.fitting.objective.noise import NoiseModel, WeightedResiduals, leverages, robust_weights
 from krausen.estimate.fitting.objective.predictions import Predictions, model_for
-from krausen.estimate.fitting.result import Fit, FitStart, Goodness, ParameterEstimate, Sigma
+from krausen.estimate.fitting.result import Fit, FitStart, FittedRun, Goodness, ParameterEstimate, Sigma
 from krausen.estimate.fitting.spec import FitSpec, MeasuredQuantity
 from krausen.estimate.fitting.starts import FitStartResult, prepare_fit
 from krausen.problem.model import Problem
 
 # Starts this close in chi-square found one optimum.
 _SAME = 1e-2
+_SAME_IF_DISCOUNTED = 0.2
 # One that did not converge must be better by more than this to be preferred.
 _CLEARLY_BETTER = 1.0
 
@@ -40,7 +42,10 @@ def combine(
     noise.absolute = np.array(best.sigmas)
     noise.assumed = np.array(best.assumed)
     noise.sigmas = noise.at(predicted)
+    # A start that an earlier release saved has none, and counted every sample.
+    noise.discounts = np.array(best.discounts) if best.discounts else np.ones(len(noise.dense))
     weighted = noise.weigh(predicted, jacobian)
+    weighted = weighted._replace(jacobian=weighted.jacobian / noise.sample_discounts[:, None])
     goodness = goodness_of_fit(spec, predictions, noise, weighted)
     robust_jacobian = weighted.jacobian * np.sqrt(robust_weights(spec.loss, weighted.residuals))[:, None]
     uncertainty = Uncertainty(predictions.unknowns, values, robust_jacobian)
@@ -56,13 +61,17 @@ def combine(
         )
         for index, run in enumerate(predictions.runs)
     ]
+    dense = [(signal.run, spec.measurements[signal.quantity].name) for signal in noise.dense]
+    for (place, name), count in zip(dense, effective_counts(noise, weighted), strict=True):
+        runs[place].measurements[name] = replace(runs[place].measurements[name], effective_samples=count)
     validations = [
         validate(problem, model_for(problem, spec), spec, run, values[: len(spec.estimate)], noise)
         for run in spec.runs
         if run.validation
     ]
+    from_data = {each.measurement for run in spec.runs for each in run.samples if each.sigmas}
     sigmas = {
-        each.name: _sigma(each, sigma, assumed=assumed)
+        each.name: _sigma(each, sigma, assumed=assumed, from_data=each.name in from_data)
         for each, sigma, assumed, sampled in zip(
             spec.measurements, best.sigmas, best.assumed, noise.sampled, strict=True
         )
@@ -76,16 +85,17 @@ def combine(
         *outliers(spec, runs, problem.horizon.time_unit),
         *first_samples(runs),
         *(warning or poorly_predicted(run, runs) for run, warning in validations),
-        *_about_starts(best, results),
+        *_about_starts(best, results, runs),
         *spec.warnings,
     ]
     names = list(enumerate(spec.estimate))
+    common = set.intersection(*(set(run.run.parameters) for run in predictions.runs))
     return Fit(
         name=problem.name,
         status="optimal" if converged else "not_converged",
         message=_message(best, spec, predictions),
         parameters=estimates[None],
-        fixed=dict(sorted(set.intersection(*(set(run.run.parameters) for run in predictions.runs)))),
+        fixed={name: value for name, value in sorted(common) if name not in spec.per_run},
         rms={name: rms_of(run.measurements[name] for run in runs if name in run.measurements) for name in sigmas},
         sigmas=sigmas,
         goodness=goodness,
@@ -99,15 +109,15 @@ def combine(
         starts=tuple(FitStart(each.status, each.objective, each.iterations) for each in results),
         seconds=sum(each.seconds for each in results),
         time_unit=problem.horizon.time_unit,
-        notes=(*spec.notes, *notes),
+        notes=(*spec.notes, *notes, *dense_remarks(runs, dense)),
         warnings=tuple(warning for warning in warnings if warning),
     )
 
 
-def _sigma(quantity: MeasuredQuantity, absolute: float, *, assumed: bool) -> Sigma:
+def _sigma(quantity: MeasuredQuantity, absolute: float, *, assumed: bool, from_data: bool) -> Sigma:
     relative = float(quantity.relative)
     if quantity.sigma_given:
-        return Sigma(absolute, relative, "given")
+        return Sigma(absolute, relative, "data" if from_data else "given")
     return Sigma(absolute, relative, "assumed" if assumed else "estimated")
 
 
@@ -138,9 +148,11 @@ def _message(best: FitStartResult, spec: FitSpec, predictions: Predictions) -> s
     return message
 
 
-def count_agreeing(objective: float, others: Sequence[float | None]) -> int:
-    """How many of `others` are the same optimum."""
-    return sum(other is not None and abs(other - objective) <= _SAME + 1e-6 * abs(objective) for other in others)
+def count_agreeing(objective: float, others: Sequence[float | None], runs: Sequence[FittedRun] = ()) -> int:
+    """How many of `others` are the same optimum. That is less sharp if any of the `runs` has a discounted signal."""
+    is_discounted = any(each.effective_samples for run in runs for each in run.measurements.values())
+    slack = (_SAME_IF_DISCOUNTED if is_discounted else _SAME) + 1e-6 * abs(objective)
+    return sum(other is not None and abs(other - objective) <= slack for other in others)
 
 
 def _objective(result: FitStartResult) -> float:
@@ -186,8 +198,8 @@ def _scenarios(
     }
 
 
-def _about_starts(best: FitStartResult, results: Sequence[FitStartResult]) -> Iterator[str]:
+def _about_starts(best: FitStartResult, results: Sequence[FitStartResult], runs: Sequence[FittedRun]) -> Iterator[str]:
     if results[0].index == 0 and results[0].failure:
         yield f"The first guess could not be integrated, so others were drawn: {results[0].failure}"
-    if len(results) > 2 and count_agreeing(_objective(best), [each.objective for each in results]) == 1:
+    if len(results) > 2 and count_agreeing(_objective(best), [each.objective for each in results], runs) == 1:
         yield f"Only one of {len(results)} starts reached this optimum, so a better may exist. Try more --starts."

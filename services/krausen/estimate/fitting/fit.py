@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from krausen.base.options import options_among
 from krausen.base.presentable import with_provenance
+from krausen.data.formats.frame import Table
 from krausen.data.options import Reading
 from krausen.estimate.fitting.combine import combine
 from krausen.estimate.fitting.inputs.columns import Headers
@@ -29,6 +30,11 @@ def fit(
     validate: Data = (),
     runs: str = "auto",
     runs_by: str | None = None,
+    run_table: Table | None = None,
+    per_run: str | Sequence[str] | None = None,
+    exclude: str | Sequence[str] | None = None,
+    every: Mapping[str, float | str] | None = None,
+    correlated_errors: bool = True,
     loss: str = "squares",
     starts: int | None = None,
     seed: int = 0,
@@ -43,10 +49,15 @@ def fit(
     list of those. A list within that list holds the tables of one run.
 
     `estimate` names parameters, and states whose initial values are unknown. `columns` maps a name or an expression
-    to a header. A `sigma` is 0.5, "5%" or "5%+0.1". An `initial` is a number, "first", "estimate" or "problem".
+    to a header. A `sigma` is 0.5, "5%", "5%+0.1" or a header.
+    An `initial` is a number, "first", "estimate" or "problem".
     `controls` that no column records are a number, a Series or a mapping from times to values, `events` are lists of
     times, and `parameters` are fixed at their values.
     All of these but `sigma` take the key "RUN:NAME" for one run.
+
+    For a campaign, `runs_by` names the column that splits a table into runs, `run_table` has a row for each run, and
+    `per_run` names parameters of which each has its own. `exclude` takes "RUN:NAME@FROM..TO", and `every` thins a
+    signal, as in {"CO2": "30min"}. Without `correlated_errors`, the samples of dense signals count as independent.
     """
     spec = specify(problem, data, **options_among(FitOptions, locals()))
     return fit_here(problem, spec, progress)

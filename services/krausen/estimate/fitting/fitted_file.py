@@ -36,7 +36,7 @@ def fitted_text(problem: Problem, fit: Fit) -> str:
         rounded = float(f"{value:.{_DIGITS}g}")
         return rounded if bounds[name][0] <= rounded <= bounds[name][1] else value
 
-    found = changed | fit.fixed | {name: short(name, each.value) for name, each in fit.parameters.items()}
+    found = changed | fit.fixed | {name: short(name, x) for name, x in fit.values.items() if name not in fit.fixed}
     values = parameter_edits(problem.source, {name: number_text(value) for name, value in found.items()})
     runs = [run for run in fit.runs if not run.validation]
     if len(runs) == 1:
@@ -51,6 +51,9 @@ def fitted_text(problem: Problem, fit: Fit) -> str:
     if kept and text.lstrip().startswith("{"):
         return text
     lines = [f"{name} {_certainty(estimate)}" for name, estimate in fit.parameters.items()]
+    for name in runs[0].parameters if runs else ():
+        own = [run.parameters[name].value for run in runs]
+        lines.append(f"{name} is the mean of the runs' own values, from {min(own):.4g} to {max(own):.4g}")
     lines.append(fit.goodness.message)
     if not kept:
         lines.append(_LAYOUT_LOST)

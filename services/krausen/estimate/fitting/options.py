@@ -43,7 +43,7 @@ class FitOptions(TypedDict, total=False):
         Mapping[str, float | str] | None,
         Option(
             Form.PAIRS,
-            "The standard deviation of a measurement: 0.5, 5% or 5%+0.1.",
+            "The standard deviation of a measurement: 0.5, 5%, 5%+0.1, or the header of a column.",
             metavar="NAME=SD",
             example="x=0.5",
             details="By default it is estimated.",
@@ -85,6 +85,30 @@ class FitOptions(TypedDict, total=False):
     runs: Annotated[str, Option(Form.TEXT, "How the files make up runs.", choices=GROUPINGS, default="auto")]
     runs_by: Annotated[
         str | None, Option(Form.TEXT, "Split a table into a run for each value in this column.", metavar="HEADER")
+    ]
+    run_table: Annotated[
+        Table | None,
+        Option(Form.TEXT, "A table with a row for each run: its initial values, parameters and start.", metavar="FILE"),
+    ]
+    per_run: Annotated[
+        str | Sequence[str] | None,
+        Option(Form.NAMES, "Parameters to estimate for each run on its own.", metavar="A,B", details="Quote n and y."),
+    ]
+    exclude: Annotated[
+        str | Sequence[str] | None,
+        Option(
+            Form.TEXTS,
+            "Leave out a stretch of a measurement.",
+            metavar="RUN:NAME@FROM..TO",
+            details="Each is written RUN:NAME@FROM..TO. The run and either end may be left out.",
+        ),
+    ]
+    every: Annotated[
+        Mapping[str, float | str] | None,
+        Option(Form.PAIRS, "Thin a signal to one sample in each interval.", metavar="NAME=TIME", example="CO2=30min"),
+    ]
+    correlated_errors: Annotated[
+        bool, Option(Form.SWITCH, "Allow for correlated errors in signals far denser than the others.", default=True)
     ]
     loss: Annotated[
         str, Option(Form.TEXT, "Huber and Cauchy losses resist outliers.", choices=get_args(Loss), default="squares")

@@ -3,12 +3,13 @@
 The field names are public, and are the keys of `fit.json`. docs/fitting.md explains each.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from statistics import fmean
 from typing import Any, Literal
 
 from krausen.base.presentable import Presentable
 from krausen.base.serialization import plain
-from krausen.estimate.fitting.spec import Recorded
+from krausen.estimate.fitting.spec import Exclusion, Recorded
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,14 @@ class ParameterEstimate:
 
 @dataclass(frozen=True)
 class Sigma:
-    """A measurement's standard deviation, `absolute + relative*|value|`, and where it came from."""
+    """A measurement's standard deviation, `absolute + relative*|value|`, and where it came from.
+
+    Where the `data` give each sample its own, `absolute` is their median.
+    """
 
     absolute: float
     relative: float
-    source: Literal["given", "estimated", "assumed"]
+    source: Literal["given", "estimated", "assumed", "data"]
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class Goodness:
     chi_square: float | None
     degrees_of_freedom: int
     p_value: float | None
+    # The measurements that make it `poor`, the worst first.
+    causes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,8 @@ class Comparison:
     residuals: tuple[float, ...]
     # The model at each of the run's `time`.
     curve: tuple[float | None, ...]
+    # Of a dense signal whose errors are correlated: the number of independent samples that it counts as.
+    effective_samples: float | None = None
 
 
 @dataclass(frozen=True)
@@ -74,6 +82,9 @@ class FittedRun:
     measurements: dict[str, Comparison]
     # What was fed and set.
     drives: tuple[Recorded, ...] = ()
+    # Those of which each run has its own.
+    parameters: dict[str, ParameterEstimate] = field(default_factory=dict)
+    excluded: tuple[Exclusion, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -116,12 +127,22 @@ class Fit(Presentable):
 
     @property
     def values(self) -> dict[str, float]:
-        """As `krausen.simulate` takes them."""
-        return self.fixed | {name: estimate.value for name, estimate in self.parameters.items()}
+        """As `krausen.simulate` takes them. A parameter of which each run has its own gives their mean."""
+        own = [run.parameters for run in self.runs if not run.validation]
+        means = {name: fmean(each[name].value for each in own) for name in (own[0] if own else ())}
+        return self.fixed | {name: estimate.value for name, estimate in self.parameters.items()} | means
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name} = {value:.6g}" for name, value in self.values.items())
         return f"<Fit {self.name!r}: {self.status}, {self.goodness.verdict}, {values}>"
+
+
+def labelled_estimates(fit: Fit) -> dict[str, ParameterEstimate]:
+    """The shared parameters by name, and then those of each fitted run as RUN:NAME."""
+    own = (
+        (f"{run.name}:{name}", each) for run in fit.runs if not run.validation for name, each in run.parameters.items()
+    )
+    return fit.parameters | dict(own)
 
 
 # Raised when a key changes its meaning or goes away. A new key does not raise it.

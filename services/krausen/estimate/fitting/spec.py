@@ -35,13 +35,27 @@ class Samples:
     """One run's samples of one quantity.
 
     A censored sample has a side of -1 if the truth lies below its value, and 1 if above. Without any, `sides` may be
-    empty.
+    empty. `sigmas` is empty too, or has a standard deviation for each sample in place of the quantity's.
     """
 
     measurement: str
     times: tuple[float, ...]
     values: tuple[float, ...]
     sides: tuple[int, ...] = ()
+    sigmas: tuple[float, ...] = ()
+    # If these are what thinning left: how many sampling times there were. A dense signal stays one.
+    thinned_from: int = 0
+
+
+@dataclass(frozen=True)
+class Exclusion:
+    """A stretch of one measurement that has no say in the fit, with its samples, which reports still show."""
+
+    measurement: str
+    start: float
+    end: float
+    times: tuple[float, ...]
+    values: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -74,6 +88,7 @@ class RunSpec:
     # The times of some of the problem's events.
     events: tuple[tuple[str, tuple[float, ...]], ...] = ()
     validation: bool = False
+    excluded: tuple[Exclusion, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -93,3 +108,7 @@ class FitSpec:
     # What was noticed and decided while the data were read. They are passed on to the result.
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    # The parameters of which each run has its own. Where a run gives one a value, that is its first guess.
+    per_run: tuple[str, ...] = ()
+    # Whether to allow for correlated errors in dense signals.
+    correlated_errors: bool = True

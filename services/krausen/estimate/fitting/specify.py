@@ -10,11 +10,12 @@ from typing import Unpack, cast
 
 from krausen.base.errors import InputError
 from krausen.base.messages import listed, quoted
-from krausen.base.options import check_names, defaults_of
+from krausen.base.options import check_names, defaults_of, names_in
 from krausen.data.options import Reading
 from krausen.data.parsing.vocabulary import SECONDS_PER_UNIT
-from krausen.data.read import find_column
+from krausen.data.read import RunReader, find_column
 from krausen.data.run import Column, Run
+from krausen.data.time.start import in_time_unit
 from krausen.estimate.fitting.inputs import choices
 from krausen.estimate.fitting.inputs.binding import RunBinder
 from krausen.estimate.fitting.inputs.checks import check_known, check_spec, measured_expression
@@ -25,65 +26,71 @@ from krausen.estimate.fitting.inputs.columns import (
     is_measurement,
     listed_headers,
     match,
+    with_event_marks,
 )
-from krausen.estimate.fitting.inputs.sources import read_runs, with_distinct_names
+from krausen.estimate.fitting.inputs.run_table import RunTable, read_run_table
+from krausen.estimate.fitting.inputs.sample_sigmas import settled_sigmas, with_sigma_column
+from krausen.estimate.fitting.inputs.selection import Stretch, stretches_of, thinned, without_stretches
+from krausen.estimate.fitting.inputs.sources import RunFiles, read_runs, with_distinct_names
 from krausen.estimate.fitting.options import Data, FitOptions
 from krausen.estimate.fitting.spec import DEFAULT_ITERATIONS, DEFAULT_STARTS, FitSpec, Loss, MeasuredQuantity, RunSpec
 from krausen.problem.dependencies import all_dependencies, direct_dependencies
 from krausen.problem.model import Problem
 
-_UNITS: dict[float, str] = {1: "s", 60: "min", 3600: "h", 86400: "d"}
 
-
-def specify(problem: Problem, data: Data, **given: Unpack[FitOptions]) -> FitSpec:
+def specify(problem: Problem, data: Data | Sequence[RunFiles], **given: Unpack[FitOptions]) -> FitSpec:
     """Read the data and check everything, but fit nothing."""
     check_names(FitOptions, given, "fit")
     options = cast(FitOptions, defaults_of(FitOptions) | dict(given))
     if not isinstance(problem, Problem):
         raise InputError(f"the problem cannot be a {type(problem).__name__}. Read it with krausen.load first.")
     _check_mappings(options)
-    binder, reading = _in_problem_time(problem, options["reading"] or Reading())
-    shared, initial = _unknowns(problem, options)
+    binder = _binder(problem, options["reading"] or Reading())
+    shared, per_run, initial = _unknowns(problem, options)
     columns = options["columns"] or {}
-    any_header = {choices.bare(key): headers for key, headers in columns.items()}
-
-    def uses(run: Run) -> tuple[frozenset[str], bool]:
-        names = frozenset(match(problem, run, any_header, shared or ()))
-        return names, any(is_measurement(problem, name) for name in names)
-
-    fitted = read_runs(data, "run", reading, options["runs"], binder.hours, uses)
-    left_out = read_runs(options["validate"], "validation", reading, options["runs"], binder.hours, uses)
-    if not fitted:
-        raise InputError("there are no data. Give at least one file.")
-    runs = with_distinct_names([*fitted, *left_out])
+    table = read_run_table(options["run_table"], problem, binder.reading, options["runs_by"])
+    runs, fitted = _runs(problem, data, options, binder, table, [*(shared or ()), *per_run])
     names = [run.name for run in runs]
     _check_headers(problem, columns, runs)
+    rows = table.rows_for(names)
+    binder.notes += table.notes
+    binder.warnings += table.warnings
 
     headers = choices.by_run(columns, names)
-    controls = choices.by_run(options["controls"], names)
-    events = choices.by_run(options["events"], names)
-    parameters = choices.by_run(options["parameters"], names)
-    specs: list[RunSpec] = []
-    matched: dict[str, Column] = {}
-    for place, run in enumerate(runs):
-        not_in_columns = [*(shared or ()), *controls[place], *events[place], *parameters[place]]
-        found = match(problem, run, headers[place], not_in_columns)
-        matched |= {name: each[0] for name, each in found.items()}
-        bound = binder.bind(run, found, controls[place], events[place], parameters[place])
-        specs.append(replace(bound, validation=place >= len(fitted)))
+    controls = choices.by_run(options["controls"], names, [row.controls for row in rows])
+    events = choices.by_run(options["events"], names, [row.events for row in rows])
+    parameters = choices.by_run(options["parameters"], names, [row.parameters for row in rows])
+    matches = [
+        match(problem, run, headers[k], [*(shared or ()), *per_run, *controls[k], *events[k], *parameters[k]])
+        for k, run in enumerate(runs)
+    ]
+    aliases = _aliases(problem, matches)
+    sigma = {_measurement(key, aliases, "it cannot have a sigma"): x for key, x in (options["sigma"] or {}).items()}
+    specs = []
+    for k, (run, found) in enumerate(zip(runs, matches, strict=True)):
+        used = _add_sigma_columns(run, found, sigma, headers[k])
+        bound = binder.bind(run, found, controls[k], events[k], parameters[k], used)
+        specs.append(replace(bound, validation=k >= fitted))
+    specs = _selected(specs, options, aliases, binder)
+    specs, measurements = _measurements(specs, sigma, runs, binder)
 
-    measured = list(dict.fromkeys(each.measurement for run in specs for each in run.samples))
-    sigmas = _sigmas(options["sigma"] or {}, measured, matched)
-    measurements = [MeasuredQuantity(name, name, *sigmas.get(name, (0, 0)), binder.units[name]) for name in measured]
-    influences = _influences(problem, measured)
+    influences = _influences(problem, [each.name for each in measurements])
     if shared is None:
-        shared = _default_parameters(problem, influences, specs)
+        shared = _default_parameters(problem, influences - set(per_run), specs)
         if shared:
             binder.notes.append(f"Estimated: {listed(shared, 30)}. See --estimate.")
-    for place, own in enumerate(choices.by_run(initial, names)):
-        binder.check_driven(specs[place], influences)
-        several = len(fitted) > 1 or specs[place].validation
-        specs[place] = replace(specs[place], initial=binder.initial(specs[place], own, shared, several=several))
+    layered = choices.by_run(initial, names, [row.initial for row in rows])
+    for k, (asked, row) in enumerate(zip(choices.by_run(initial, names), rows, strict=True)):
+        binder.check_driven(specs[k], influences)
+        # A number in the table is the first guess of what is to be estimated.
+        guesses = {
+            name: x for name, x in row.initial.items() if asked.get(name) == "estimate" and not isinstance(x, str)
+        }
+        own = layered[k] | dict.fromkeys(guesses, "estimate")
+        several = fitted > 1 or specs[k].validation
+        specs[k] = replace(
+            specs[k], initial=binder.initial(specs[k], own, [*shared, *per_run], guesses, several=several)
+        )
     spec = FitSpec(
         runs=tuple(specs),
         measurements=tuple(measurements),
@@ -95,44 +102,78 @@ def specify(problem: Problem, data: Data, **given: Unpack[FitOptions]) -> FitSpe
         scenarios=options["scenarios"],
         notes=tuple(dict.fromkeys(binder.notes)),
         warnings=tuple(dict.fromkeys(binder.warnings)),
+        per_run=tuple(per_run),
+        correlated_errors=bool(options["correlated_errors"]),
     )
     check_spec(problem, spec)
     return spec
 
 
 def _check_mappings(options: Mapping[str, object]) -> None:
-    for name in ("columns", "sigma", "initial", "controls", "events", "parameters"):
+    for name in ("columns", "sigma", "initial", "controls", "events", "parameters", "every"):
         if not isinstance(options[name], Mapping | None):
             raise InputError(f"{options[name]!r} does not say what it is for. Give a mapping from names to values.")
 
 
-def _in_problem_time(problem: Problem, reading: Reading) -> tuple[RunBinder, Reading]:
-    """A binder that converts times to the problem's unit, and reading options that assume it where a file has none."""
+def _binder(problem: Problem, reading: Reading) -> RunBinder:
+    """A binder that converts times to the problem's unit, with reading options that assume it where a file has none."""
     unit = problem.horizon.time_unit
     seconds = SECONDS_PER_UNIT.get(unit.lower())
-    reading = replace(reading, time_unit=reading.time_unit or default_time_unit(problem))
-    binder = RunBinder(problem, (seconds or 3600) / 3600, reading)
+    binder = RunBinder(problem, (seconds or 3600) / 3600, in_time_unit(reading, unit))
     if seconds is None:
         binder.warnings.append(f"Times cannot be converted to {unit}, so the hours of the data are taken as {unit}.")
-    return binder, reading
+    return binder
 
 
-def default_time_unit(problem: Problem) -> str | None:
-    """The unit of elapsed times whose header gives none: the problem's own."""
-    return _UNITS.get(SECONDS_PER_UNIT.get(problem.horizon.time_unit.lower(), 3600))
-
-
-def _unknowns(problem: Problem, options: FitOptions) -> tuple[list[str] | None, dict[str, float | str]]:
-    """The parameters that `estimate` names, or None for the default. And `initial`, with the states that it names."""
-    estimate = options["estimate"]
-    if isinstance(estimate, str):
-        estimate = [name.strip() for name in estimate.split(",") if name.strip()]
+def _unknowns(problem: Problem, options: FitOptions) -> tuple[list[str] | None, list[str], dict[str, float | str]]:
+    """The shared parameters or None for the default, those of each run, and `initial` with the states to estimate."""
+    estimate, per_run = (
+        names_in([x]) if isinstance(x, str) else x for x in (options["estimate"], options["per_run"] or ())
+    )
     states = [state.name for state in problem.states]
-    initial: dict[str, float | str] = {name: "estimate" for name in estimate or () if name in states}
+    initial: dict[str, float | str] = {
+        name: "estimate" for name in (*(estimate or ()), *(per_run or ())) if name in states
+    }
     initial.update(options["initial"] or {})
-    if estimate is None:
-        return None, initial
-    return [name for name in estimate if name not in states], initial
+    own = [name for name in per_run or () if name not in states]
+    return None if estimate is None else [name for name in estimate if name not in (*states, *own)], own, initial
+
+
+def _runs(
+    problem: Problem,
+    data: Data | Sequence[RunFiles],
+    options: FitOptions,
+    binder: RunBinder,
+    table: RunTable,
+    estimated: Collection[str],
+) -> tuple[list[Run], int]:
+    """All runs, and how many of them are fitted. Those come first."""
+    any_header = {choices.bare(key): headers for key, headers in (options["columns"] or {}).items()}
+    events = [name for each in problem.events for name in listed_headers(any_header.get(each.name, each.name))]
+
+    def start_of(run: str) -> object:
+        start = table.start_of(run)
+        return start and in_time_unit(Reading(start=start), problem.horizon.time_unit).start
+
+    def uses(run: Run) -> tuple[frozenset[str], bool]:
+        names = frozenset(match(problem, with_event_marks(problem, run, any_header), any_header, estimated))
+        return names, any(is_measurement(problem, name) for name in names)
+
+    reader = RunReader(binder.reading, options["runs_by"], events, start_of)
+    fitted, left_out = (
+        read_runs(given, stem, reader, options["runs"], binder.hours, uses, options["run_table"])
+        for given, stem in ((data, "run"), (options["validate"], "validation"))
+    )
+    if not fitted:
+        raise InputError("there are no data. Give at least one file.")
+    reader.check_split()
+    runs = with_distinct_names([*fitted, *left_out])
+    for run, before in zip(runs, [*fitted, *left_out], strict=True):
+        if run.name != before.name and (table.start_of(run.name) or table.row_of(before.name)):
+            reason = f"several runs are called {quoted(before.name)}, so its rows cannot tell them apart. Rename them."
+            raise InputError(reason, origin=table.origin)
+    headers = choices.by_run(options["columns"], [run.name for run in runs])
+    return [with_event_marks(problem, run, own) for run, own in zip(runs, headers, strict=True)], len(fitted)
 
 
 def _check_headers(problem: Problem, columns: Headers, runs: Sequence[Run]) -> None:
@@ -151,14 +192,92 @@ def _check_headers(problem: Problem, columns: Headers, runs: Sequence[Run]) -> N
             raise InputError(f"--column {quoted(str(key))}: {error.reason}") from None
 
 
-def _sigmas(
-    given: Mapping[str, float | str], measured: Sequence[str], matched: Mapping[str, Column]
-) -> dict[str, tuple[float, float]]:
-    """A measurement may go by its column's header, which is shorter than an expression."""
-    aliases = {matched[name].name: name for name in measured} | {name.replace(" ", ""): name for name in measured}
-    names = [key if key in measured else aliases.get(key, aliases.get(str(key).replace(" ", ""), key)) for key in given]
-    check_known(names, measured, "measured in these data, so it cannot have a sigma")
-    return {name: choices.sigma_parts(name, value) for name, value in zip(names, given.values(), strict=True)}
+def _aliases(problem: Problem, matches: Sequence[Mapping[str, Sequence[Column]]]) -> dict[str, str]:
+    """What options may call each measurement, without spaces. Its column's header is shorter than an expression."""
+    pairs = [
+        (name, columns[0].name) for found in matches for name, columns in found.items() if is_measurement(problem, name)
+    ]
+    return {header.replace(" ", ""): name for name, header in pairs} | {
+        name.replace(" ", ""): name for name, _ in pairs
+    }
+
+
+def _measurement(key: object, aliases: Mapping[str, str], consequence: str) -> str:
+    name = str(key) if key in aliases.values() else aliases.get(str(key).replace(" ", ""), str(key))
+    check_known([name], list(dict.fromkeys(aliases.values())), f"measured in these data, so {consequence}")
+    return name
+
+
+def _add_sigma_columns(
+    run: Run, found: dict[str, list[Column]], sigma: Mapping[str, object], headers: Headers
+) -> list[str]:
+    """Give the columns in `found` the spreads that `sigma` asks for, and name the columns that those came from."""
+    used = []
+    for name, given in sigma.items():
+        if name in found and choices.names_column(given):
+            own = listed_headers(headers.get(name, ()))
+            factors = {column.name: header for header in own for column in columns_called(run, header)}
+            found[name] = [
+                with_sigma_column(run, column, str(given), factors.get(column.name)) for column in found[name]
+            ]
+            used += [column.name for column in columns_called(run, str(given))]
+        elif name in found:
+            found[name] = [replace(column, spreads=()) for column in found[name]]
+    return used
+
+
+def _selected(
+    runs: Sequence[RunSpec], options: FitOptions, aliases: Mapping[str, str], binder: RunBinder
+) -> list[RunSpec]:
+    """The runs without what is excluded, and thinned."""
+    names = [run.name for run in runs]
+    stretches: list[list[tuple[str, Stretch]]] = [[] for _ in runs]
+    for stretch in stretches_of(options["exclude"], binder.hours):
+        name = choices.bare(stretch.key)
+        meant = set(aliases.values()) if name == "*" else {_measurement(name, aliases, "none of it can be excluded")}
+        is_used = False
+        for run, own, applies in zip(runs, stretches, choices.by_run({stretch.key: True}, names), strict=True):
+            pairs = [(each.measurement, stretch) for each in run.samples if applies and each.measurement in meant]
+            is_used = is_used or bool(without_stretches(run, pairs, "", []).excluded)
+            own += pairs
+        if not is_used:
+            binder.warnings.append(f"--exclude {quoted(stretch.text)} holds no sample, so it has no effect.")
+    selected = []
+    for run, own, every in zip(runs, stretches, choices.by_run(options["every"], names), strict=True):
+        run = without_stretches(run, own, binder.problem.horizon.time_unit, binder.notes)
+        if not run.samples:
+            raise InputError(
+                f"--exclude leaves nothing of the run {quoted(run.name)}. Leave it out of the data instead."
+            )
+        intervals = {_measurement(key, aliases, "it cannot be thinned"): value for key, value in every.items()}
+        selected.append(thinned(run, intervals, binder.hours, binder.notes))
+    return selected
+
+
+def _measurements(
+    specs: list[RunSpec], sigma: Mapping[str, object], runs: Sequence[Run], binder: RunBinder
+) -> tuple[list[RunSpec], list[MeasuredQuantity]]:
+    """What is measured, with its sigma, and the runs with those that their data give."""
+    measurements = []
+    for name in dict.fromkeys(each.measurement for run in specs for each in run.samples):
+        specs, typical = settled_sigmas(specs, name, binder.warnings)
+        given = sigma.get(name)
+        parts = (typical or 0.0, 0.0)
+        if typical:
+            binder.notes.append(f"The sigmas of {name} come from {quoted(str(given)) if given else 'its ± cells'}.")
+        elif choices.names_column(given):
+            try:
+                if not any(columns_called(run, str(given)) for run in runs):
+                    find_column(runs[0], str(given))
+            except InputError as error:
+                raise InputError(f"the sigma of {quoted(name)} is not a number, and {error.reason}") from None
+            raise InputError(
+                f"{quoted(str(given))} has no positive value beside a sample of {quoted(name)}. Check --sigma."
+            )
+        elif name in sigma:
+            parts = choices.sigma_parts(name, given)
+        measurements.append(MeasuredQuantity(name, name, *parts, binder.units[name]))
+    return specs, measurements
 
 
 def _influences(problem: Problem, measured: Sequence[str]) -> set[str]:

@@ -66,7 +66,7 @@ class FitStartResult:
 
     index: int
     status: Literal["converged", "stalled", "iteration_limit", "failed"]
-    # The parameters in the specification's order, and then each run's estimated initial values.
+    # The parameters in the specification's order, and then each run's own unknowns.
     values: tuple[float, ...] = ()
     # For each measurement: the absolute part of its sigma, and whether that had to be assumed.
     sigmas: tuple[float, ...] = ()
@@ -77,6 +77,8 @@ class FitStartResult:
     seconds: float = 0.0
     # Why its first point could not be integrated, if so.
     failure: str = ""
+    # For each dense signal.
+    discounts: tuple[float, ...] = ()
 
 
 def prepare_fit(problem: Problem, spec: FitSpec) -> Predictions:
@@ -103,18 +105,20 @@ def run_start(predictions: Predictions, spec: FitSpec, index: int, progress: Pro
         found = search.descend(found.point)
     if found is None:
         return FitStartResult(index, "failed", seconds=time.perf_counter() - began, failure=search.failure)
+    values = search.space.values(found.point)
     # Starts whose sigmas differ can be compared only by the whole likelihood.
-    log_variances = 0.0 if noise.is_fixed else 2 * float(np.log(noise.sigmas[predictions.sides == 0]).sum())
+    objective = found.cost if noise.is_fixed else noise.objective(noise.weigh(*predictions(values)).residuals)
     return FitStartResult(
         index=index,
         status=found.stop,
-        values=tuple(search.space.values(found.point).tolist()),
+        values=tuple(values.tolist()),
         sigmas=tuple(noise.absolute.tolist()),
         assumed=tuple(noise.assumed.tolist()),
-        objective=found.cost + log_variances,
+        objective=objective,
         iterations=search.iterations,
         seconds=time.perf_counter() - began,
         failure=search.failure,
+        discounts=tuple(noise.discounts.tolist()),
     )
 
 
@@ -169,7 +173,8 @@ class LocalSearch:
 
     def descend(self, start: Floats) -> Minimum | None:
         """Levenberg-Marquardt under the present sigmas. None if the model cannot be integrated at `start`."""
-        error = 10 * TOLERANCE * float(np.linalg.norm(self._predictions.measured / self._noise.sigmas))
+        sigmas = self._noise.sigmas * self._noise.sample_discounts
+        error = 10 * TOLERANCE * float(np.linalg.norm(self._predictions.measured / sigmas))
         self._lowest = math.inf
         left = self._spec.max_iterations - self.iterations
         space = self.space
@@ -263,6 +268,10 @@ class LocalSearch:
         if self._spec.loss != "squares":
             residuals, factors = robust_residuals(self._spec.loss, residuals)
             jacobian = jacobian * factors[:, None]
+        if self._noise.dense:
+            discounts = self._noise.sample_discounts
+            residuals = residuals / discounts
+            jacobian = jacobian / discounts[:, None]
         cost = float(residuals @ residuals)
         if cost < self._lowest:
             self._lowest = cost

@@ -2,10 +2,13 @@
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from krausen.base.messages import listed
 from krausen.base.serialization import json_text
 from krausen.estimate.fitting.fitted_file import fitted_text
 from krausen.estimate.fitting.result import Fit, FittedRun, fit_to_dict
@@ -78,6 +81,11 @@ def _runs(problem: Problem, fit: Fit) -> Iterator[str]:
             for name, value in run.initial.items()
         )
         note = "Dots are samples and triangles are limits. A residual is the sample less the model."
+        if run.excluded:
+            stretches = listed(
+                f"{x.measurement} from {x.start:.4g} to {x.end:.4g} {fit.time_unit}" for x in run.excluded
+            )
+            note += f" What is grey was excluded: {stretches}."
         if run.validation:
             note += " This run had no say in the parameters."
         note += f" It starts at {start}."
@@ -115,12 +123,32 @@ def _figures(problem: Problem, run: FittedRun, place: int, time_unit: str) -> It
         residuals = Plot(
             time, np.zeros(len(time)), colour, limits=(-2.0, 2.0), samples=(at, np.array(each.residuals), sides)
         )
+        curve = replace(curve, **_greyed(run, name))
+        remark = f"RMS error {run.rms[name]:.3g}"
+        if each.effective_samples is not None:
+            remark += f" · counts as {each.effective_samples:.3g} of {len(at):,} samples"
         yield [
+            html.figure(name, each.unit, remark, draw(curve, f"fit {place} curve {number}"), axis),
             html.figure(
-                name, each.unit, f"RMS error {run.rms[name]:.3g}", draw(curve, f"fit {place} curve {number}"), axis
+                f"Residuals of {name}",
+                "sigmas",
+                "",
+                draw(replace(residuals, bands=curve.bands), f"fit {place} residuals {number}"),
+                axis,
             ),
-            html.figure(f"Residuals of {name}", "sigmas", "", draw(residuals, f"fit {place} residuals {number}"), axis),
         ]
+    for name in dict.fromkeys(each.measurement for each in run.excluded if each.measurement not in run.measurements):
+        svg = draw(Plot(time, np.full(len(time), np.nan), colour, **_greyed(run, name)), f"fit {place} without {name}")
+        yield [html.figure(name, None, "all excluded", svg, axis)]
+
+
+def _greyed(run: FittedRun, name: str) -> dict[str, Any]:
+    """The parts of a plot that show what was excluded of one measurement."""
+    from krausen.report.formats.plots import EXCLUDED_COLOUR, Curve
+
+    own = [each for each in run.excluded if each.measurement == name]
+    curves = [Curve(np.array(each.times), np.array(each.values), EXCLUDED_COLOUR, "excluded") for each in own]
+    return {"curves": curves, "bands": [(each.start, each.end) for each in own]}
 
 
 def _correlations(fit: Fit) -> str:

@@ -2,7 +2,7 @@
 
 import math
 
-from krausen.base.messages import counted
+from krausen.base.messages import counted, listed
 from krausen.estimate.fitting.combine import count_agreeing
 from krausen.estimate.fitting.result import Fit, FittedRun, ParameterEstimate
 from krausen.report.result.summary import Facts
@@ -11,7 +11,7 @@ ESTIMATE_HEADER = ("Name", "Value", "Standard error", "95 % interval", "Unit")
 
 
 def estimate_rows(fit: Fit) -> list[tuple[str, ...]]:
-    """The parameters, and then the initial values of the fitted runs."""
+    """The shared parameters, and then the fitted runs' own and their initial values."""
     runs = [run for run in fit.runs if not run.validation]
     starts = {
         f"{name}(0)" + (f" in {run.name}" if len(runs) > 1 else ""): estimate
@@ -19,7 +19,8 @@ def estimate_rows(fit: Fit) -> list[tuple[str, ...]]:
         for name, estimate in run.initial_estimates.items()
     }
     absent = "not determined" if fit.status == "optimal" else "not converged"
-    return [(name, *_cells(each, absent), each.unit or "") for name, each in (fit.parameters | starts).items()]
+    own = {f"{name} in {run.name}": run.parameters[name] for name in runs[0].parameters for run in runs}
+    return [(name, *_cells(each, absent), each.unit or "") for name, each in (fit.parameters | own | starts).items()]
 
 
 def _cells(estimate: ParameterEstimate, absent: str) -> tuple[str, str, str]:
@@ -40,18 +41,22 @@ def _rounded(value: float, error: float) -> str:
 def fit_facts(fit: Fit) -> Facts:
     runs = [run for run in fit.runs if not run.validation]
     samples = sum(len(each.time) for run in runs for each in run.measurements.values())
-    same = count_agreeing(fit.objective, [start.objective for start in fit.starts])
+    same = count_agreeing(fit.objective, [start.objective for start in fit.starts], runs)
     failed = sum(start.objective is None for start in fit.starts)
     starts = f"{same} of {len(fit.starts)} ended here" + (f", and {failed} could not be integrated" if failed else "")
     loss = "" if fit.loss == "squares" else f", with the {fit.loss} loss"
+    dense = dict.fromkeys(name for run in runs for name, each in run.measurements.items() if each.effective_samples)
+    drift = f", allowing for correlated errors in {listed(dense)}" if dense else ""
     verdict = fit.goodness.verdict.replace("_", " ")
     if fit.goodness.verdict != "poor":
         verdict += f". {fit.goodness.message}"
+    elif fit.goodness.causes:
+        verdict += f", because of {listed(fit.goodness.causes)}"
     return [
         *([("Verdict", verdict)] if fit.status == "optimal" else []),
         ("RMS error", _errors(fit.rms, runs)),
         *(("Validation", f"{run.name}: {_errors(run.rms, [run]) or 'failed'}") for run in fit.runs if run.validation),
-        ("Data", f"{counted(samples, 'sample')} in {counted(len(runs), 'run')}{loss}"),
+        ("Data", f"{counted(samples, 'sample')} in {counted(len(runs), 'run')}{loss}{drift}"),
         ("Starts", f"{starts}, in {fit.seconds:.3g} s"),
     ]
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from krausen.estimate.fitting.result import FORMAT_VERSION, Fit, fit_to_dict
+from krausen.estimate.fitting.result import FORMAT_VERSION, Fit, fit_to_dict, labelled_estimates
 from krausen.problem.model import Problem
 from krausen.report.fit.page import FIT_FILES, write_fit
 from krausen.report.fit.summary import ESTIMATE_HEADER, estimate_rows, fit_facts
@@ -14,7 +14,7 @@ from krausen.report.view import Frame, Overview, View
 
 
 def _frame(fit: Fit) -> Frame:
-    estimates = fit.parameters
+    estimates = labelled_estimates(fit)
     intervals = [each.interval or (math.nan, math.nan) for each in estimates.values()]
     columns = {
         "value": [each.value for each in estimates.values()],
@@ -36,6 +36,7 @@ def _panels(_problem: Problem | None, fit: Fit) -> list[Panel]:
                 [
                     Line(run.time, curve, "dashed" if run.validation else "line", run.name, place),
                     Line(each.time, each.measured, "points", colour=place),
+                    *(Line(x.times, x.values, "excluded") for x in run.excluded if x.measurement == name),
                 ]
             )
     return [Panel(title, labelled("time", fit.time_unit), own) for title, own in lines.items()]

@@ -22,10 +22,12 @@ _BUCKETS = 500
 # Beyond this, matplotlib's own arithmetic on the axis overflows.
 _LARGEST = 1e150
 LIMIT_COLOUR = "#c0392b"
+EXCLUDED_COLOUR = "#a9b0b8"
 _CURVE_STYLES: dict[str, dict[str, Any]] = {
     "solid": {"linewidth": 1},
     "dashed": {"linewidth": 1, "linestyle": (0, (3, 2))},
     "points": {"linestyle": "none", "marker": "o", "markersize": 2.2, "alpha": 0.6},
+    "excluded": {"linestyle": "none", "marker": "o", "markersize": 3},
     "target": {"linestyle": "none", "marker": "D", "markersize": 5, "clip_on": False},
 }
 _STYLE: dict[str, Any] = {
@@ -50,7 +52,7 @@ class Curve:
     x: Floats
     y: Floats
     colour: str
-    style: Literal["solid", "dashed", "points", "target"] = "solid"
+    style: Literal["solid", "dashed", "points", "excluded", "target"] = "solid"
     held: bool = False
 
 

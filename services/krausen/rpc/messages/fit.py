@@ -8,6 +8,7 @@ from krausen.estimate.fitting.result import Fit
 from krausen.estimate.fitting.spec import FitSpec, MeasuredQuantity
 from krausen.problem.model import Problem
 from krausen.problem.overrides import with_parameters
+from krausen.rpc.errors import ServiceError
 from krausen.rpc.messages.mapping import from_message, to_message
 from krausen.rpc.messages.problem import problem_from_message, problem_to_message, read_cached
 from krausen.rpc.v1.fit_pb2 import FitRequest, FitResult
@@ -53,6 +54,15 @@ def fit_to_message(fit: Fit) -> FitResult:
 
 def fit_from_message(message: FitResult) -> Fit:
     return from_message(Fit, message)
+
+
+def check_understood(request: FitRequest, fit: Fit) -> None:
+    """Refuse the fit of services from before a field that the request relies on. They would pass it over."""
+    own_sigmas = {each.measurement for run in request.spec.runs for each in run.samples if each.sigmas}
+    lacks_sigmas = any(sigma.source != "data" for name, sigma in fit.sigmas.items() if name in own_sigmas)
+    if lacks_sigmas or (request.spec.per_run and not fit.runs[0].parameters):
+        what = "sigmas from the data" if lacks_sigmas else "--per-run"
+        raise ServiceError(f"these services are too old for {what}. Upgrade them, or fit without --server.")
 
 
 def _completed(spec: FitSpec) -> FitSpec:

@@ -125,6 +125,8 @@ class FitSpec(_message.Message):
     SCENARIOS_FIELD_NUMBER: _builtins.int
     NOTES_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
+    PER_RUN_FIELD_NUMBER: _builtins.int
+    CORRELATED_ERRORS_FIELD_NUMBER: _builtins.int
     loss: _builtins.str
     """"squares", the default, or against outliers "huber" or "cauchy"."""
     starts: _builtins.int
@@ -135,6 +137,8 @@ class FitSpec(_message.Message):
     """Give up a start after this many iterations. 500 by default."""
     scenarios: _builtins.int
     """How many sets of parameters to draw from the uncertainty."""
+    correlated_errors: _builtins.bool
+    """Whether to allow for correlated errors in signals that are far denser than their run's others. True by default."""
     @_builtins.property
     def runs(self) -> _containers.RepeatedCompositeFieldContainer[Global___MeasuredRun]:
         """At least one that is not for validation."""
@@ -155,6 +159,10 @@ class FitSpec(_message.Message):
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What was doubtful while the data were read. They are passed on to the result."""
 
+    @_builtins.property
+    def per_run(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The parameters of which each run has its own. Where a run gives one a value, that is its first guess."""
+
     def __init__(
         self,
         *,
@@ -168,17 +176,23 @@ class FitSpec(_message.Message):
         scenarios: _builtins.int = ...,
         notes: _abc.Iterable[_builtins.str] | None = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
+        per_run: _abc.Iterable[_builtins.str] | None = ...,
+        correlated_errors: _builtins.bool | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_loss", b"_loss", "_max_iterations", b"_max_iterations", "_starts", b"_starts", "loss", b"loss", "max_iterations", b"max_iterations", "starts", b"starts"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_correlated_errors", b"_correlated_errors", "_loss", b"_loss", "_max_iterations", b"_max_iterations", "_starts", b"_starts", "correlated_errors", b"correlated_errors", "loss", b"loss", "max_iterations", b"max_iterations", "starts", b"starts"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_loss", b"_loss", "_max_iterations", b"_max_iterations", "_starts", b"_starts", "estimate", b"estimate", "loss", b"loss", "max_iterations", b"max_iterations", "measurements", b"measurements", "notes", b"notes", "runs", b"runs", "scenarios", b"scenarios", "seed", b"seed", "starts", b"starts", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_correlated_errors", b"_correlated_errors", "_loss", b"_loss", "_max_iterations", b"_max_iterations", "_starts", b"_starts", "correlated_errors", b"correlated_errors", "estimate", b"estimate", "loss", b"loss", "max_iterations", b"max_iterations", "measurements", b"measurements", "notes", b"notes", "per_run", b"per_run", "runs", b"runs", "scenarios", b"scenarios", "seed", b"seed", "starts", b"starts", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__correlated_errors: _TypeAlias = _typing.Literal["correlated_errors"]  # noqa: Y015
+    _WhichOneofArgType__correlated_errors: _TypeAlias = _typing.Literal["_correlated_errors", b"_correlated_errors"]  # noqa: Y015
     _WhichOneofReturnType__loss: _TypeAlias = _typing.Literal["loss"]  # noqa: Y015
     _WhichOneofArgType__loss: _TypeAlias = _typing.Literal["_loss", b"_loss"]  # noqa: Y015
     _WhichOneofReturnType__max_iterations: _TypeAlias = _typing.Literal["max_iterations"]  # noqa: Y015
     _WhichOneofArgType__max_iterations: _TypeAlias = _typing.Literal["_max_iterations", b"_max_iterations"]  # noqa: Y015
     _WhichOneofReturnType__starts: _TypeAlias = _typing.Literal["starts"]  # noqa: Y015
     _WhichOneofArgType__starts: _TypeAlias = _typing.Literal["_starts", b"_starts"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__correlated_errors) -> _WhichOneofReturnType__correlated_errors | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__loss) -> _WhichOneofReturnType__loss | None: ...
     @_typing.overload
@@ -241,6 +255,7 @@ class MeasuredRun(_message.Message):
     PARAMETERS_FIELD_NUMBER: _builtins.int
     EVENTS_FIELD_NUMBER: _builtins.int
     VALIDATION_FIELD_NUMBER: _builtins.int
+    EXCLUDED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """By default "run" and its place, from 1."""
     validation: _builtins.bool
@@ -265,6 +280,10 @@ class MeasuredRun(_message.Message):
     def events(self) -> _containers.RepeatedCompositeFieldContainer[Global___RunEvent]:
         """When events of the problem happened in this run."""
 
+    @_builtins.property
+    def excluded(self) -> _containers.RepeatedCompositeFieldContainer[Global___ExcludedStretch]:
+        """What was left out of `samples`. It is passed on to the result."""
+
     def __init__(
         self,
         *,
@@ -275,14 +294,57 @@ class MeasuredRun(_message.Message):
         parameters: _abc.Iterable[Global___FitValue] | None = ...,
         events: _abc.Iterable[Global___RunEvent] | None = ...,
         validation: _builtins.bool = ...,
+        excluded: _abc.Iterable[Global___ExcludedStretch] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["events", b"events", "initial", b"initial", "name", b"name", "parameters", b"parameters", "recorded", b"recorded", "samples", b"samples", "validation", b"validation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["events", b"events", "excluded", b"excluded", "initial", b"initial", "name", b"name", "parameters", b"parameters", "recorded", b"recorded", "samples", b"samples", "validation", b"validation"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___MeasuredRun: _TypeAlias = MeasuredRun  # noqa: Y015
+
+@_typing.final
+class ExcludedStretch(_message.Message):
+    """A stretch of one measurement that has no say in the fit."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MEASUREMENT_FIELD_NUMBER: _builtins.int
+    START_FIELD_NUMBER: _builtins.int
+    END_FIELD_NUMBER: _builtins.int
+    TIMES_FIELD_NUMBER: _builtins.int
+    VALUES_FIELD_NUMBER: _builtins.int
+    measurement: _builtins.str
+    """The measurement's name."""
+    start: _builtins.float
+    """From 0 on."""
+    end: _builtins.float
+    """Not before `start`."""
+    @_builtins.property
+    def times(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Of the samples in it. At least one."""
+
+    @_builtins.property
+    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """One for each time."""
+
+    def __init__(
+        self,
+        *,
+        measurement: _builtins.str = ...,
+        start: _builtins.float = ...,
+        end: _builtins.float = ...,
+        times: _abc.Iterable[_builtins.float] | None = ...,
+        values: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "measurement", b"measurement", "start", b"start", "times", b"times", "values", b"values"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ExcludedStretch: _TypeAlias = ExcludedStretch  # noqa: Y015
 
 @_typing.final
 class MeasuredSamples(_message.Message):
@@ -294,8 +356,12 @@ class MeasuredSamples(_message.Message):
     TIMES_FIELD_NUMBER: _builtins.int
     VALUES_FIELD_NUMBER: _builtins.int
     SIDES_FIELD_NUMBER: _builtins.int
+    SIGMAS_FIELD_NUMBER: _builtins.int
+    THINNED_FROM_FIELD_NUMBER: _builtins.int
     measurement: _builtins.str
     """The measurement's name."""
+    thinned_from: _builtins.int
+    """If these are what thinning left: how many sampling times there were. A dense signal stays one."""
     @_builtins.property
     def times(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """From 0 on. Replicates repeat a time."""
@@ -308,6 +374,10 @@ class MeasuredSamples(_message.Message):
     def sides(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Empty, or one for each time: -1 where the truth lies below the value, 1 where above, and otherwise 0."""
 
+    @_builtins.property
+    def sigmas(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Empty, or a standard deviation for each time. The measurement's `absolute` must then be a typical one."""
+
     def __init__(
         self,
         *,
@@ -315,10 +385,12 @@ class MeasuredSamples(_message.Message):
         times: _abc.Iterable[_builtins.float] | None = ...,
         values: _abc.Iterable[_builtins.float] | None = ...,
         sides: _abc.Iterable[_builtins.int] | None = ...,
+        sigmas: _abc.Iterable[_builtins.float] | None = ...,
+        thinned_from: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["measurement", b"measurement", "sides", b"sides", "times", b"times", "values", b"values"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["measurement", b"measurement", "sides", b"sides", "sigmas", b"sigmas", "thinned_from", b"thinned_from", "times", b"times", "values", b"values"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -715,7 +787,7 @@ class FitSigma(_message.Message):
     relative: _builtins.float
     """A share."""
     source: _builtins.str
-    """"given", "estimated" or "assumed"."""
+    """"given", "estimated", "assumed", or "data" where samples have their own and `absolute` is a typical one."""
     def __init__(
         self,
         *,
@@ -742,6 +814,7 @@ class FitGoodness(_message.Message):
     CHI_SQUARE_FIELD_NUMBER: _builtins.int
     DEGREES_OF_FREEDOM_FIELD_NUMBER: _builtins.int
     P_VALUE_FIELD_NUMBER: _builtins.int
+    CAUSES_FIELD_NUMBER: _builtins.int
     verdict: Global___FitVerdict.ValueType
     """In a word."""
     message: _builtins.str
@@ -752,6 +825,10 @@ class FitGoodness(_message.Message):
     """Of the chi-square."""
     p_value: _builtins.float
     """The chance of a chi-square this large."""
+    @_builtins.property
+    def causes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The measurements that make the verdict poor, the worst first."""
+
     def __init__(
         self,
         *,
@@ -760,10 +837,11 @@ class FitGoodness(_message.Message):
         chi_square: _builtins.float | None = ...,
         degrees_of_freedom: _builtins.int = ...,
         p_value: _builtins.float | None = ...,
+        causes: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_chi_square", b"_chi_square", "_p_value", b"_p_value", "chi_square", b"chi_square", "p_value", b"p_value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_chi_square", b"_chi_square", "_p_value", b"_p_value", "chi_square", b"chi_square", "degrees_of_freedom", b"degrees_of_freedom", "message", b"message", "p_value", b"p_value", "verdict", b"verdict"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_chi_square", b"_chi_square", "_p_value", b"_p_value", "causes", b"causes", "chi_square", b"chi_square", "degrees_of_freedom", b"degrees_of_freedom", "message", b"message", "p_value", b"p_value", "verdict", b"verdict"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__chi_square: _TypeAlias = _typing.Literal["chi_square"]  # noqa: Y015
     _WhichOneofArgType__chi_square: _TypeAlias = _typing.Literal["_chi_square", b"_chi_square"]  # noqa: Y015
@@ -870,6 +948,8 @@ class FittedRun(_message.Message):
     TIME_FIELD_NUMBER: _builtins.int
     MEASUREMENTS_FIELD_NUMBER: _builtins.int
     DRIVES_FIELD_NUMBER: _builtins.int
+    PARAMETERS_FIELD_NUMBER: _builtins.int
+    EXCLUDED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """As in the request."""
     validation: _builtins.bool
@@ -898,6 +978,14 @@ class FittedRun(_message.Message):
     def drives(self) -> _containers.RepeatedCompositeFieldContainer[Global___RecordedCourse]:
         """What was fed and set."""
 
+    @_builtins.property
+    def parameters(self) -> _containers.RepeatedCompositeFieldContainer[Global___NamedEstimate]:
+        """Its own values of the request's `per_run`."""
+
+    @_builtins.property
+    def excluded(self) -> _containers.RepeatedCompositeFieldContainer[Global___ExcludedStretch]:
+        """As in the request."""
+
     def __init__(
         self,
         *,
@@ -909,10 +997,12 @@ class FittedRun(_message.Message):
         time: _abc.Iterable[_builtins.float] | None = ...,
         measurements: _abc.Iterable[Global___NamedComparison] | None = ...,
         drives: _abc.Iterable[Global___RecordedCourse] | None = ...,
+        parameters: _abc.Iterable[Global___NamedEstimate] | None = ...,
+        excluded: _abc.Iterable[Global___ExcludedStretch] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["drives", b"drives", "initial", b"initial", "initial_estimates", b"initial_estimates", "measurements", b"measurements", "name", b"name", "rms", b"rms", "time", b"time", "validation", b"validation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["drives", b"drives", "excluded", b"excluded", "initial", b"initial", "initial_estimates", b"initial_estimates", "measurements", b"measurements", "name", b"name", "parameters", b"parameters", "rms", b"rms", "time", b"time", "validation", b"validation"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -959,8 +1049,11 @@ class FitComparison(_message.Message):
     MODEL_FIELD_NUMBER: _builtins.int
     RESIDUALS_FIELD_NUMBER: _builtins.int
     CURVE_FIELD_NUMBER: _builtins.int
+    EFFECTIVE_SAMPLES_FIELD_NUMBER: _builtins.int
     unit: _builtins.str
     """The measurement's."""
+    effective_samples: _builtins.float
+    """Of a dense signal whose errors are correlated: the number of independent samples that it counts as."""
     @_builtins.property
     def time(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """When it was taken."""
@@ -995,13 +1088,19 @@ class FitComparison(_message.Message):
         model: _abc.Iterable[_builtins.float] | None = ...,
         residuals: _abc.Iterable[_builtins.float] | None = ...,
         curve: _abc.Iterable[_builtins.float] | None = ...,
+        effective_samples: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_unit", b"_unit", "unit", b"unit"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_effective_samples", b"_effective_samples", "_unit", b"_unit", "effective_samples", b"effective_samples", "unit", b"unit"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_unit", b"_unit", "censored", b"censored", "curve", b"curve", "measured", b"measured", "model", b"model", "residuals", b"residuals", "time", b"time", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_effective_samples", b"_effective_samples", "_unit", b"_unit", "censored", b"censored", "curve", b"curve", "effective_samples", b"effective_samples", "measured", b"measured", "model", b"model", "residuals", b"residuals", "time", b"time", "unit", b"unit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__effective_samples: _TypeAlias = _typing.Literal["effective_samples"]  # noqa: Y015
+    _WhichOneofArgType__effective_samples: _TypeAlias = _typing.Literal["_effective_samples", b"_effective_samples"]  # noqa: Y015
     _WhichOneofReturnType__unit: _TypeAlias = _typing.Literal["unit"]  # noqa: Y015
     _WhichOneofArgType__unit: _TypeAlias = _typing.Literal["_unit", b"_unit"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__effective_samples) -> _WhichOneofReturnType__effective_samples | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__unit) -> _WhichOneofReturnType__unit | None: ...
 
 Global___FitComparison: _TypeAlias = FitComparison  # noqa: Y015

@@ -103,29 +103,32 @@ class Uncertainty:
                 f"The data cannot tell {listed(group)} apart: other values of them fit equally well, so they have no "
                 "standard errors and hold only for conditions like these. Fix some, or add a run that differs."
             )
-        shared = [i for i, unknown in enumerate(self._unknowns) if unknown.run is None]
-        inside = [i for i in shared if self._unknowns[i].min < self._values[i] < self._unknowns[i].max]
+        parameters = [i for i, unknown in enumerate(self._unknowns) if not unknown.is_initial]
+        inside = [i for i in parameters if self._unknowns[i].min < self._values[i] < self._unknowns[i].max]
         if vague := [i for i in inside if self._determined[i] and self._errors[i] > abs(self._values[i]) / 2]:
-            names = listed(self._unknowns[index].name for index in vague)
+            names = listed(self._unknowns[index].label for index in vague)
             yield f"The data hardly determine {names}: the standard error is over half of the value."
         pairs = [
-            (i, j) for i in shared for j in shared if i < j and abs(self.correlation(i, j) or 0) > _HIGH_CORRELATION
+            (i, j)
+            for i in parameters
+            for j in parameters
+            if i < j and abs(self.correlation(i, j) or 0) > _HIGH_CORRELATION
         ]
         if pairs:
-            names = listed((f"{self._unknowns[i].name} with {self._unknowns[j].name}" for i, j in pairs), 6)
+            names = listed((f"{self._unknowns[i].label} with {self._unknowns[j].label}" for i, j in pairs), 6)
             yield f"The data can barely tell some parameters apart (correlation over {_HIGH_CORRELATION}): {names}."
-        for index in shared:
+        for index in parameters:
             unknown = self._unknowns[index]
             value = self._values[index]
             if index not in inside:
                 yield (
-                    f"{unknown.name} ended on its {'min' if value <= unknown.min else 'max'}, {number_text(value)}, so "
-                    "its interval is only a guide. Widen the bound if that makes sense, or fix the parameter."
+                    f"{unknown.label} ended on its {'min' if value <= unknown.min else 'max'}, {number_text(value)}, "
+                    "so its interval is only a guide. Widen the bound if that makes sense, or fix the parameter."
                 )
             elif unknown.min <= 0 <= unknown.max and abs(value) < VANISHED * abs(unknown.guess):
-                yield f"{unknown.name} has run to nearly zero. The model may do as well without its term."
+                yield f"{unknown.label} has run to nearly zero. The model may do as well without its term."
             elif value < 0 < unknown.guess and unknown.min == -math.inf and self._determined[index]:
-                yield f"{unknown.name} has turned negative. If it cannot be, give it `min: 0`."
+                yield f"{unknown.label} has turned negative. If it cannot be, give it `min: 0`."
 
 
 def _groups(linked: Floats, members: Floats) -> list[list[int]]:

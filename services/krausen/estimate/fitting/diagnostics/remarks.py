@@ -1,7 +1,7 @@
 """The notes and warnings of a fit about single samples and sigmas that deserve a second look."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from statistics import median
 
 from krausen.base.messages import listed, quoted
@@ -30,6 +30,26 @@ def sigma_remarks(sigmas: Mapping[str, Sigma]) -> tuple[list[str], list[str]]:
             f"{ASSUMED:.0%} of the largest value. Give it with --sigma."
         )
     return notes, warnings
+
+
+def dense_remarks(runs: Sequence[FittedRun], dense: Iterable[tuple[int, str]]) -> Iterator[str]:
+    """Notes on what became of the `dense` signals, each of which is the place of its run and its name."""
+    discounted = []
+    whole = []
+    for place, name in dense:
+        each = runs[place].measurements[name]
+        label = f"{name} in {runs[place].name}" if len(runs) > 1 else name
+        if each.effective_samples is None:
+            whole.append(label)
+        else:
+            discounted.append(f"{label} ({each.effective_samples:.3g} of {len(each.time):,})")
+    if discounted:
+        yield (
+            "Neighbouring errors of dense signals are correlated, so they count as fewer samples: "
+            f"{listed(discounted, 10)}. To count them all, give --no-correlated-errors."
+        )
+    if whole:
+        yield f"These dense signals show no drift from the model, so all their samples count: {listed(whole)}."
 
 
 def outliers(spec: FitSpec, runs: Sequence[FittedRun], time_unit: str) -> Iterator[str]:

@@ -10,7 +10,7 @@ from krausen.base.messages import listed, quoted
 from krausen.base.typing import Floats
 from krausen.dynamics.rate_error import RateError
 from krausen.estimate.fitting.objective.noise import NoiseModel
-from krausen.estimate.fitting.objective.predictions import FitModel, Predictions
+from krausen.estimate.fitting.objective.predictions import FitModel, Predictions, RunModel
 from krausen.estimate.fitting.result import Comparison, FittedRun, ParameterEstimate
 from krausen.estimate.fitting.spec import FitSpec, Recorded, RunSpec
 from krausen.estimate.fitting.starts import LocalSearch
@@ -38,10 +38,7 @@ def compare(
     predicted = predictions(values)[0][rows]
     errors = run.measured - predicted
     residuals = np.where(run.sides * errors >= 0, errors, 0.0) / sigmas[rows]
-    time = np.linspace(0, run.times.max(), _CURVE_POINTS)
-    curves = np.full((len(time), len(spec.measurements)), np.nan)
-    with suppress(RateError):
-        curves = run.simulate(run.stops(time), shared, own).outputs
+    time, curves = _curves(run, shared, own, len(spec.measurements))
     sampled = (
         (quantity, measurement, run.quantities == quantity) for quantity, measurement in enumerate(spec.measurements)
     )
@@ -63,12 +60,24 @@ def compare(
         name=run.run.name,
         validation=run.run.validation,
         initial=dict(zip((state.name for state in problem.states), start.tolist(), strict=True)),
-        initial_estimates=dict(estimates),
+        initial_estimates={name: each for name, each in estimates.items() if name not in spec.per_run},
         rms={name: rms_of([comparison]) for name, comparison in comparisons.items()},
         time=tuple(time.tolist()),
         measurements=comparisons,
         drives=tuple(_drives(problem, run.run, time, curves[:, len(spec.measurements) :])),
+        parameters={name: estimates[name] for name in spec.per_run},
+        excluded=run.run.excluded,
     )
+
+
+def _curves(run: RunModel, shared: Floats, own: Floats, count: int) -> tuple[Floats, Floats]:
+    """Times, and the model's outputs at them. They go on through what was excluded, if the model does."""
+    last = float(run.times.max())
+    for end in dict.fromkeys([max([last, *(max(each.times) for each in run.run.excluded)]), last]):
+        time = np.linspace(0, end, _CURVE_POINTS)
+        with suppress(RateError):
+            return time, run.simulate(run.stops(time), shared, own).outputs
+    return time, np.full((len(time), count), np.nan)
 
 
 def _drives(problem: Problem, run: RunSpec, time: Floats, in_force: Floats) -> Iterator[Recorded]:

@@ -1,5 +1,6 @@
 """The binding of one run to the model: its columns, in the model's units, become samples, records and event times."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from statistics import fmean
@@ -14,7 +15,7 @@ from krausen.data.run import Column, Run
 from krausen.data.units import IDENTITY, conversion, is_physical
 from krausen.estimate.fitting.inputs import choices
 from krausen.estimate.fitting.inputs.checks import check_known
-from krausen.estimate.fitting.inputs.columns import check_apart, converted, drivers, is_measurement
+from krausen.estimate.fitting.inputs.columns import check_apart, converted, drivers, is_measurement, unit_of
 from krausen.estimate.fitting.spec import Initial, Recorded, RunSpec, Samples
 from krausen.problem.model import Problem, State, default_value
 
@@ -38,9 +39,11 @@ class RunBinder:
         controls: Mapping[str, object],
         events: Mapping[str, object],
         parameters: Mapping[str, object],
+        also_used: Collection[str] = (),
     ) -> RunSpec:
         """A run's specification but for its initial values, which depend on what is estimated."""
-        self.notes += run.notes
+        self.notes += (note for note in run.notes if note not in run.warnings)
+        self.warnings += run.warnings
         tables = {name: [self._aligned(run, name, each)] for name, each in controls.items() if is_frame(each)}
         columns = {**columns, **tables}
         samples = []
@@ -49,6 +52,9 @@ class RunBinder:
         for name, found in columns.items():
             check_apart(name, found)
             found = [self._in_model_unit(name, column) for column in found]
+            if not is_measurement(self.problem, name) and name not in drivers(self.problem):
+                times[name] = self._event_times(run, found)
+                continue
             self.warnings += [
                 f"{column.origin}: {column.name} cannot be read on line {listed(map(str, column.unread), 6)}, "
                 "so the fit goes without it there."
@@ -57,22 +63,19 @@ class RunBinder:
             ]
             if is_measurement(self.problem, name):
                 samples.append(self._samples(run, name, found))
-            elif name in drivers(self.problem):
-                recorded.append(self._recorded(run, name, found))
             else:
-                rows = self._rows(found)
-                times[name] = tuple(time for time, value in rows if value and time >= 0)
+                recorded.append(self._recorded(run, name, found))
         recorded += [
             Recorded(name, *choices.steps_of(name, value)) for name, value in controls.items() if name not in tables
         ]
-        times |= {name: choices.times_of(name, value) for name, value in events.items()}
+        times |= {name: choices.times_of(name, value, self.hours) for name, value in events.items()}
         if not any(each.times for each in samples):
             states, headers = (listed(each.name for each in kind) for kind in (self.problem.states, run.columns))
             raise InputError(
                 f"no column of the run {quoted(run.name)} holds values of the model. Its columns are {headers}, and "
                 f"the states are {states}. Match them with --column STATE=HEADER."
             )
-        used = {column.name for found in columns.values() for column in found}
+        used = {column.name for found in columns.values() for column in found}.union(also_used)
         pairs = [
             name if column.name == name else f"{name} from {column.name}"
             for name, found in columns.items()
@@ -89,7 +92,13 @@ class RunBinder:
         )
 
     def initial(
-        self, run: RunSpec, given: Mapping[str, object], estimated: Collection[str], *, several: bool
+        self,
+        run: RunSpec,
+        given: Mapping[str, object],
+        estimated: Collection[str],
+        guesses: Mapping[str, float],
+        *,
+        several: bool,
     ) -> tuple[Initial, ...]:
         """A run's initial values. By default one run starts where the problem does, and several are estimated."""
         check_known(given, [state.name for state in self.problem.states], "a state")
@@ -105,11 +114,15 @@ class RunBinder:
                     raise InputError(f"{run.name} has no sample of {quoted(state.name)} to start from. Give a number.")
                 if first[0] > 0.01 * max(max(each.times) for each in run.samples):
                     moment = f"{first[0]:.4g} {self.problem.horizon.time_unit}"
-                    self.warnings.append(f"{run.name} starts {state.name} from a sample that was taken at {moment}.")
+                    self.warnings.append(
+                        f"{run.name} starts {state.name} from a sample that was taken at {moment}. "
+                        "If the run is to begin there, give --start."
+                    )
                 initial.append(Initial(state.name, first[1]))
             elif mode == "estimate":
                 early = first and first[0] <= 0.2 * max(max(each.times) for each in run.samples)
-                initial.append(Initial(state.name, first[1] if first and early else state.initial, estimate=True))
+                guess = guesses.get(state.name, first[1] if first and early else state.initial)
+                initial.append(Initial(state.name, guess, estimate=True))
                 if state.name not in given:
                     by_default.append(state.name)
             elif mode != "problem":
@@ -141,14 +154,26 @@ class RunBinder:
         self.notes += own.notes
         return find_column(own, name)
 
+    def _event_times(self, run: Run, columns: Sequence[Column]) -> tuple[float, ...]:
+        """The times of the rows that are neither empty nor 0, be they numbers, limits or words."""
+        numbers = [column for column in columns if column not in run.marks]
+        words = [mark for mark in run.marks if any(mark.name == c.name and mark.origin in c.origin for c in numbers)]
+        times = [time for time, value in self._rows([*columns, *words]) if value]
+        times += [cell.time / self.hours for column in columns for cell in column.censored if cell.index is None]
+        return tuple(sorted(time for time in times if time >= 0))
+
     def _rows(self, columns: Sequence[Column]) -> list[tuple[float, float]]:
         rows = [(time / self.hours, value) for c in columns for time, value in zip(c.time, c.values, strict=True)]
         return sorted(rows, key=lambda row: row[0])
 
     def _samples(self, run: Run, name: str, columns: Sequence[Column]) -> Samples:
         limits = [cell for column in columns for cell in column.censored if cell.index is None]
-        rows = [(time, value, 0) for time, value in self._rows(columns)]
-        rows += [(cell.time / self.hours, cell.limit, -1 if cell.below else 1) for cell in limits]
+        rows = [
+            (time / self.hours, value, 0, sigma)
+            for c in columns
+            for time, value, sigma in zip(c.time, c.values, c.spreads or [math.nan] * len(c.time), strict=True)
+        ]
+        rows += [(cell.time / self.hours, cell.limit, -1 if cell.below else 1, math.nan) for cell in limits]
         kept = sorted((row for row in rows if row[0] >= 0), key=lambda row: row[0])
         if limits:
             self.notes.append(f"{run.name}: the fit keeps {name} to the limits in its censored cells.")
@@ -156,8 +181,8 @@ class RunBinder:
             self.warnings.append(f"{run.name}: samples of {name} from before time 0 ({early}) are left out.")
         if not rows:
             self.warnings.append(f"{run.name}: the column of {name} has no values.")
-        times, values, sides = zip(*kept, strict=True) if kept else ((), (), ())
-        return Samples(name, times, values, sides if limits else ())
+        times, values, sides, sigmas = zip(*kept, strict=True) if kept else ((), (), (), ())
+        return Samples(name, times, values, sides if limits else (), sigmas if any(c.spreads for c in columns) else ())
 
     def _recorded(self, run: Run, name: str, columns: Sequence[Column]) -> Recorded:
         # Loggers write a change as two rows at one time, so the later row counts.
@@ -189,11 +214,6 @@ class RunBinder:
             raise InputError(f"{clash}. {remedy}", origin=column.origin)
         self.warnings.append(f"{clash} in {column.origin}. Nothing is converted. {remedy}")
         return column
-
-
-def unit_of(problem: Problem, name: str) -> str | None:
-    kinds = problem.states, problem.algebraics, problem.controls, problem.inputs, problem.parameters
-    return next((each.unit for kind in kinds for each in kind if each.name == name), None)
 
 
 def _first_sample(run: RunSpec, state: State) -> tuple[float, float] | None:

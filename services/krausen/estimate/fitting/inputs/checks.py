@@ -58,8 +58,8 @@ def check_spec(problem: Problem, spec: FitSpec) -> None:
     if spec.scenarios and problem.scenarios:
         raise InputError("the problem has scenarios of its own. Remove them, or leave out --scenarios.")
     parameters = {parameter.name: parameter for parameter in problem.parameters}
-    _check_names(spec.estimate, list(parameters), "a parameter")
-    for name in spec.estimate:
+    _check_names((*spec.estimate, *spec.per_run), list(parameters), "a parameter")
+    for name in (*spec.estimate, *spec.per_run):
         if parameters[name].min == parameters[name].max:
             raise InputError(f"{quoted(name)} cannot be estimated, since its min equals its max. Widen them.")
     _check_once([measurement.name for measurement in spec.measurements])
@@ -77,7 +77,8 @@ def check_spec(problem: Problem, spec: FitSpec) -> None:
         except InputError as error:
             raise InputError(f"run {quoted(run.name)}: {error.reason}") from None
 
-    unknowns = len(spec.estimate) + sum(each.estimate for run in fitted for each in run.initial)
+    unknowns = len(spec.estimate) + len(spec.per_run) * len(fitted)
+    unknowns += sum(each.estimate for run in fitted for each in run.initial)
     samples = sum(len(each.values) for run in fitted for each in run.samples)
     exact = samples - sum(side != 0 for run in fitted for each in run.samples for side in each.sides)
     if not unknowns:
@@ -102,6 +103,16 @@ def _check_run(problem: Problem, spec: FitSpec, run: RunSpec) -> None:
         _check_series(samples.measurement, samples.times, samples.values)
         if min(samples.times) < 0 or len(samples.sides) not in (0, len(samples.times)) or {*samples.sides} - {-1, 0, 1}:
             raise InputError(f"{quoted(samples.measurement)} needs times from 0 on, and sides of -1, 0 or 1 for all.")
+        if len(samples.sigmas) not in (0, len(samples.times)) or not all(
+            1 / _LARGEST < x < _LARGEST for x in samples.sigmas
+        ):
+            raise InputError(f"{quoted(samples.measurement)} needs no sigmas, or a positive one for each sample.")
+        if samples.sigmas and not any(m.sigma_given for m in spec.measurements if m.name == samples.measurement):
+            raise InputError(f"{quoted(samples.measurement)} has sigmas for its samples, so give it a typical one too.")
+    for exclusion in run.excluded:
+        _check_series(exclusion.measurement, exclusion.times, exclusion.values)
+        if not 0 <= exclusion.start <= exclusion.end < _LARGEST or min(exclusion.times) < 0:
+            raise InputError(f"an excluded stretch of {quoted(exclusion.measurement)} must run forward, from 0 on.")
     drivers = [each.name for kind in (problem.controls, problem.inputs, problem.parameters) for each in kind]
     _check_names([each.name for each in run.recorded], drivers, "a control, an input or a parameter")
     at_start = {name for s in problem.states if s.initial_expression for name in s.initial_expression.names}
@@ -113,7 +124,7 @@ def _check_run(problem: Problem, spec: FitSpec, run: RunSpec) -> None:
             raise InputError(f"an initial value reads {quoted(recorded.name)}, so it cannot change. Use --set.")
     with_parameters(problem, dict(run.parameters))
     for name in (*(each.name for each in run.recorded), *dict(run.parameters)):
-        if name in spec.estimate:
+        if name in spec.estimate or (name in spec.per_run and name not in dict(run.parameters)):
             raise InputError(f"{quoted(name)} is both given and estimated. Leave it out of one of the two.")
     states = {state.name: state for state in problem.states}
     _check_names([each.state for each in run.initial], list(states), "a state")

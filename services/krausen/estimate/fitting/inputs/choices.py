@@ -6,19 +6,26 @@ An option names a part of the model, for all runs as `NAME` or for one as `RUN:N
 import math
 import re
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from numbers import Real
 from typing import TypeVar
 
 from krausen.base.errors import InputError
 from krausen.base.messages import quoted
+from krausen.data.parsing.times import parse_duration
 from krausen.estimate.fitting.inputs.checks import check_known
 from krausen.problem.expressions.numbers import parse_number
 
 T = TypeVar("T")
 
 
-def by_run(options: Mapping[str, T] | None, runs: Sequence[str]) -> list[dict[str, T]]:
-    """For each run, what applies to it. A run is called by its name, or by its place from 1."""
+def by_run(
+    options: Mapping[str, T] | None, runs: Sequence[str], rows: Sequence[Mapping[str, T]] = ()
+) -> list[dict[str, T]]:
+    """For each run, what applies to it. A run is called by its name, or by its place from 1.
+
+    Its row of the run table comes before an option for all runs, and after one for this run.
+    """
     own: dict[str | None, dict[str, T]] = {None: {}, **{run: {} for run in runs}}
     places = {str(place): run for place, run in enumerate(runs, 1)}
     for key, value in (options or {}).items():
@@ -30,7 +37,7 @@ def by_run(options: Mapping[str, T] | None, runs: Sequence[str]) -> list[dict[st
             run = places.get(run, run)
             check_known([run], runs, "a run")
         own[run][name] = value
-    return [own[None] | own[run] for run in runs]
+    return [own[None] | dict(row) | own[run] for run, row in zip(runs, rows or [{}] * len(runs), strict=True)]
 
 
 def bare(key: str) -> str:
@@ -83,9 +90,23 @@ def steps_of(name: str, value: object) -> tuple[tuple[float, ...], tuple[float, 
     return times, tuple(number(level, what) for _, level in pairs)
 
 
-def times_of(name: str, value: object) -> tuple[float, ...]:
+def time_of(value: object, what: str, hours: float) -> float:
+    """A time in the problem's unit, which lasts `hours`: from a number, from text like `30min`, or from a timedelta."""
+    if isinstance(value, str) and (seconds := parse_duration(value.strip())) is not None:
+        return seconds / 3600 / hours
+    if isinstance(value, timedelta):
+        return value.total_seconds() / 3600 / hours
+    return number(value, what)
+
+
+def names_column(sigma: object) -> bool:
+    """Whether a sigma is the header of a column. Any text that is not written as numbers is."""
+    return isinstance(sigma, str) and not re.fullmatch(r"[-+.,%\s\d]*(?:\d\.?[eE][-+.,%\s\deE]*)?", sigma)
+
+
+def times_of(name: str, value: object, hours: float) -> tuple[float, ...]:
     """The times of an event, from a number, a list, or text such as `2,5` or `none`."""
     if isinstance(value, str):
         value = [] if value.strip() in ("", "none") else value.split(",")
     moments = [value] if isinstance(value, Real) or not hasattr(value, "__iter__") else value
-    return tuple(sorted(number(moment, f"a time of the event {quoted(name)}") for moment in moments))
+    return tuple(sorted(time_of(moment, f"a time of the event {quoted(name)}", hours) for moment in moments))

@@ -9,7 +9,7 @@ from itertools import combinations
 
 from krausen.base.errors import InputError
 from krausen.base.messages import quoted
-from krausen.data.parsing.vocabulary import fold_name
+from krausen.data.parsing.vocabulary import Heading, fold_name
 from krausen.data.read import find_column
 from krausen.data.run import Column, Run
 from krausen.data.units import IDENTITY, Conversion, conversion
@@ -51,6 +51,29 @@ def columns_called(run: Run, header: str) -> list[Column]:
     return found
 
 
+def factor_of(header: str) -> float | None:
+    scaled = _SCALED.fullmatch(header)
+    return float(scaled[2]) if scaled else None
+
+
+def unit_of(problem: Problem, name: str) -> str | None:
+    kinds = problem.states, problem.algebraics, problem.controls, problem.inputs, problem.parameters
+    return next((each.unit for kind in kinds for each in kind if each.name == name), None)
+
+
+def with_event_marks(problem: Problem, run: Run, headers: Headers) -> Run:
+    """The run with those columns of text that record events. Each has a 1 for a cell such as `drew 5 mL`."""
+    columns = list(run.columns)
+    for event in problem.events:
+        wanted = listed_headers(headers[event.name]) if event.name in headers else None
+        for mark in run.marks:
+            heading = Heading(mark.name, None, mark.header)
+            is_meant = mark.name == event.name if wanted is None else any(map(heading.is_called, wanted))
+            if is_meant and not any(_header(each) == mark.name and mark.origin in each.origin for each in columns):
+                columns.append(mark)
+    return replace(run, columns=tuple(columns))
+
+
 def check_one_unit(runs: Sequence[Run], header: str) -> None:
     """Refuse a header with a factor whose unit differs among the runs."""
     if scaled := _SCALED.fullmatch(header):
@@ -63,9 +86,10 @@ def check_one_unit(runs: Sequence[Run], header: str) -> None:
 
 
 def converted(column: Column, convert: Conversion, unit: str | None) -> Column:
-    """The column in another unit, with the limits of its censored cells."""
+    """The column in another unit, with its spreads and the limits of its censored cells."""
     censored = tuple(replace(cell, limit=convert(cell.limit)) for cell in column.censored)
-    return replace(column, unit=unit, values=list(map(convert, column.values)), censored=censored)
+    spreads = [spread * convert.factor for spread in column.spreads]
+    return replace(column, unit=unit, values=list(map(convert, column.values)), censored=censored, spreads=spreads)
 
 
 def match(problem: Problem, run: Run, headers: Headers, left_alone: Collection[str] = ()) -> dict[str, list[Column]]:

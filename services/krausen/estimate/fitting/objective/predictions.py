@@ -44,7 +44,7 @@ def model_for(problem: Problem, spec: FitSpec) -> FitModel:
     driven = replace(problem, parameters=constants, inputs=(*problem.inputs, *tables))
     outputs = [measured_expression(problem, m.expression) for m in spec.measurements]
     if not recipe_features(problem):
-        return SensitivityModel(driven, spec.estimate, outputs)
+        return SensitivityModel(driven, (*spec.estimate, *spec.per_run), outputs)
     # It needs CasADi, which a compiled plain model does not.
     from krausen.dynamics.recipes.sensitivity import RecipeModel
 
@@ -52,18 +52,18 @@ def model_for(problem: Problem, spec: FitSpec) -> FitModel:
     phases = (replace(x, laws=tuple(law for law in x.laws if law[0] not in logged)) for x in problem.phases)
     # The report shows what the laws gave.
     outputs += [term(each.name) for each in problem.controls]
-    return RecipeModel(replace(driven, phases=tuple(phases)), spec.estimate, outputs)
+    return RecipeModel(replace(driven, phases=tuple(phases)), (*spec.estimate, *spec.per_run), outputs)
 
 
 class RunModel:
-    """The predictions of one run. Its unknowns are the shared parameters, and then its own initial values."""
+    """The predictions of one run. Its unknowns are the shared parameters, its own, and its initial values."""
 
     def __init__(self, model: FitModel, spec: FitSpec, run: RunSpec) -> None:
         self.run = run
         self._model = model
         states = [state.name for state in model.problem.states]
         names = [each.name for each in spec.measurements]
-        self._names = names
+        self.names = names
         # The integration steps of the latest prediction.
         self.steps = 0
         self.times = np.concatenate([each.times for each in run.samples])
@@ -73,6 +73,8 @@ class RunModel:
         self.quantities = np.concatenate(
             [np.full(len(each.times), names.index(each.measurement)) for each in run.samples]
         )
+        # NaN where the quantity's sigma holds.
+        self.sigmas = np.concatenate([each.sigmas or np.full(len(each.times), np.nan) for each in run.samples])
         self._given = [states.index(each.state) for each in run.initial]
         self._free = [states.index(each.state) for each in run.initial if each.estimate]
         own = dict(run.parameters)
@@ -82,8 +84,11 @@ class RunModel:
         self._stops = self.stops(self.times)
         self._cells = (np.arange(len(self.times)), len(states) + self.quantities)
         peaks = {each.measurement: max(map(abs, each.values)) for each in run.samples}
-        self.unknowns = [
-            Unknown(state.name, run.name, each.value, state.min, state.max, peaks.get(state.name, 0.0))
+        per_run = [model.problem.parameters[index] for index in model.chosen[len(spec.estimate) :]]
+        self.unknowns = [Unknown(x.name, run.name, own.get(x.name, x.value), x.min, x.max) for x in per_run]
+        self._per_run = len(per_run)
+        self.unknowns += [
+            Unknown(state.name, run.name, each.value, state.min, state.max, peaks.get(state.name, 0.0), is_initial=True)
             for each, state in zip(run.initial, (model.problem.states[i] for i in self._given), strict=True)
             if each.estimate
         ]
@@ -103,13 +108,13 @@ class RunModel:
         return self._model.stops(times, changes, np.transpose(held), event_times=dict(self.run.events), inputs=inputs)
 
     def start(self, shared: Floats, own: Floats) -> tuple[Floats, Floats, Floats]:
-        """All the parameters, the initial states, and the derivatives of those by the shared parameters."""
+        """All the parameters, the initial states, and the derivatives of those by the unknown parameters."""
         values = self._values.copy()
-        values[self._model.chosen] = shared
+        values[self._model.chosen] = np.concatenate([shared, own[: self._per_run]])
         start, jacobian = self._model.initial(values)
         if self._given:
             start[self._given] = [each.value for each in self.run.initial]
-            start[self._free] = own
+            start[self._free] = own[self._per_run :]
         return values, start, jacobian
 
     def is_quiet(self, shared: Floats, own: Floats) -> bool:
@@ -133,11 +138,11 @@ class RunModel:
         jacobian = response.jacobian[self._cells]
         count = len(shared) + len(own)
         if self._derived:
-            jacobian[:, : len(shared)] += jacobian[:, count:] @ initial_jacobian[self._derived]
+            jacobian[:, : len(self._model.chosen)] += jacobian[:, count:] @ initial_jacobian[self._derived]
         if not (np.isfinite(predicted).all() and np.isfinite(jacobian).all()):
             finite = np.isfinite(predicted) & np.isfinite(jacobian).all(axis=1)
             time = float(self.times[finite.argmin()])
-            name = self._names[self.quantities[finite.argmin()]]
+            name = self.names[self.quantities[finite.argmin()]]
             reason = f"{quoted(name)} has no finite value at t = {time:.6g}. Guard its expression, as in max(s, 1e-9)."
             raise RateError(reason, time=time)
         return predicted, jacobian[:, :count]
@@ -146,17 +151,17 @@ class RunModel:
 class Predictions:
     """The predictions of some runs together.
 
-    With `fixed` values for the parameters, only the runs' initial values are unknown.
+    With `fixed` values for the parameters, only what is each run's own is unknown.
     """
 
     def __init__(self, model: FitModel, spec: FitSpec, runs: Sequence[RunSpec], fixed: Floats | None = None):
         self.runs = [RunModel(model, spec, run) for run in runs]
         self._fixed = fixed
-        chosen = (model.problem.parameters[index] for index in model.chosen if fixed is None)
+        chosen = (model.problem.parameters[index] for index in model.chosen[: len(spec.estimate)] if fixed is None)
         self.unknowns = [Unknown(each.name, None, each.value, each.min, each.max) for each in chosen]
         self._shared = len(self.unknowns)
         # The unknowns that may move a pulse or a switch.
-        self.timing = model.timing if fixed is None else []
+        self.timing = [index for index in model.timing if index < self._shared]
         # Where each run's samples and own unknowns are among all.
         self.rows: list[slice] = []
         self._columns: list[slice] = []
@@ -164,9 +169,12 @@ class Predictions:
             first = self.rows[-1].stop if self.rows else 0
             self.rows.append(slice(first, first + len(run.times)))
             self._columns.append(slice(len(self.unknowns), len(self.unknowns) + len(run.unknowns)))
+            own = (index - len(spec.estimate) for index in model.timing if index >= len(spec.estimate))
+            self.timing += [len(self.unknowns) + index for index in own]
             self.unknowns += run.unknowns
         self.measured = np.concatenate([run.measured for run in self.runs])
         self.sides = np.concatenate([run.sides for run in self.runs])
+        self.sigmas = np.concatenate([run.sigmas for run in self.runs])
         self.quantities = np.concatenate([run.quantities for run in self.runs])
         self._last: tuple[bytes, tuple[Floats, Floats]] | None = None
         # The most that a run took in the latest prediction.

@@ -16,7 +16,7 @@ VANISHED = 1e-4
 
 
 class Unknown(NamedTuple):
-    """A parameter or, with `run`, that run's initial value of a state."""
+    """A parameter, which with `run` is that run's own, or a run's initial value of a state."""
 
     name: str
     run: str | None
@@ -25,10 +25,11 @@ class Unknown(NamedTuple):
     max: float
     # A size to go by where the guess is zero.
     typical: float = 0.0
+    is_initial: bool = False
 
     @property
     def label(self) -> str:
-        return self.name if self.run is None else f"the initial {self.name} of {self.run}"
+        return self.name if self.run is None else f"the {'initial ' * self.is_initial}{self.name} of {self.run}"
 
 
 class SearchSpace:
@@ -41,7 +42,10 @@ class SearchSpace:
         self._scales = np.array([_scale(unknown) for unknown in unknowns])
         self._min = np.array([each.min for each in unknowns])
         self._max = np.array([each.max for each in unknowns])
-        self._shared = np.array([unknown.run is None for unknown in unknowns])
+        self._drawn = np.array([not unknown.is_initial for unknown in unknowns])
+        # The runs' own values of one parameter are drawn together, or some run would always have a senseless one.
+        names = [(unknown.name, unknown.is_initial and unknown.run) for unknown in unknowns]
+        self._first_alike = np.array([names.index(name) for name in names], dtype=np.intp)
         self._guesses = np.array([unknown.guess for unknown in unknowns])
         self.guess = self.position(self._guesses)
         self.low = self.position(self._min)
@@ -83,7 +87,9 @@ class SearchSpace:
         ends = np.clip(np.where(guess == 0, [[-decades * _DECADE], [decades * _DECADE]], ends), self.low, self.high)
         if whole_range:
             ends = np.where(np.isfinite([self._min, self._max]), [self.low, self.high], ends)
-        return np.where(self._shared, random.uniform(*ends), self.guess)
+        return np.where(
+            self._drawn, ends[0] + (ends[1] - ends[0]) * random.random(len(guess))[self._first_alike], self.guess
+        )
 
 
 def _scale(unknown: Unknown) -> float:
@@ -92,7 +98,7 @@ def _scale(unknown: Unknown) -> float:
     if not size:
         width = unknown.max - unknown.min
         return 0.01 * width if math.isfinite(width) else 0.1
-    if unknown.min < 0 < unknown.max or unknown.run is not None:
+    if unknown.min < 0 < unknown.max or unknown.is_initial:
         return size
     # On one side of zero, the scale is logarithmic down to the nearer bound.
     return max(min(abs(unknown.min), abs(unknown.max)), 1e-20 * size) if unknown.min and unknown.max else 0.03 * size
