@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from krausen.data.options import Reading
     from krausen.data.read import read_run
     from krausen.data.run import Censored, Column, Run
-    from krausen.data.sheet import Layout
+    from krausen.data.sheet import TableLayout
     from krausen.dynamics.simulation.simulate import Simulation, simulate
     from krausen.dynamics.simulation.violations import Violation
     from krausen.dynamics.steady.result import SteadyState
@@ -84,7 +84,6 @@ __all__ = [
     "JobNotFoundError",
     "JobUpdate",
     "KrausenError",
-    "Layout",
     "Measurement",
     "Move",
     "ParameterEstimate",
@@ -106,6 +105,7 @@ __all__ = [
     "Simulation",
     "Start",
     "SteadyState",
+    "TableLayout",
     "Timings",
     "UnmetConstraint",
     "UnreachableError",
@@ -153,7 +153,6 @@ _HOMES = {
     "JobNotFoundError": "rpc.errors",
     "JobUpdate": "rpc.messages.jobs",
     "KrausenError": "base.errors",
-    "Layout": "data.sheet",
     "Measurement": "estimate.state.records",
     "Move": "control.move",
     "ParameterEstimate": "estimate.fitting.result",
@@ -175,6 +174,7 @@ _HOMES = {
     "Simulation": "dynamics.simulation.simulate",
     "Start": "optimize.result",
     "SteadyState": "dynamics.steady.result",
+    "TableLayout": "data.sheet",
     "Timings": "optimize.result",
     "UnmetConstraint": "optimize.result",
     "UnreachableError": "rpc.errors",

@@ -1,7 +1,7 @@
 """Reads the tables that labs export into a measured run. Plain data, with no numerics.
 
 `read` is the way in, and `run` has what comes out. A file goes through five steps, each of which decides one thing,
-checks that against all the rows, and says so in a `Layout`:
+checks that against all the rows, and says so in a `TableLayout`:
 
 1. Split: `formats` gives `sheet`s, which are rows of cells as text.
 2. Find the table: `tables.find` tells where it starts and ends, and which way its time runs.

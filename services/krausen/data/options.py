@@ -1,7 +1,7 @@
 """The options of the table reader, which settle what a file leaves open."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
 from typing import Annotated
 
@@ -76,7 +76,7 @@ class Reading:
         Option(
             Form.TEXT, "The names of the columns, in a file without a header. An empty one skips its column.", "A,B"
         ),
-    ] = ()
+    ] = field(default=(), repr=False)
     missing: Annotated[
         str | Sequence[str],
         Option(Form.TEXTS, "One more way to write a missing value, such as -999.", "TEXT", details="Quote a number."),

@@ -10,7 +10,7 @@ from krausen.base.messages import counted
 from krausen.base.presentable import Presentable
 from krausen.base.serialization import plain
 from krausen.data.parsing.vocabulary import SECONDS_PER_UNIT, Heading
-from krausen.data.sheet import Layout
+from krausen.data.sheet import TableLayout
 
 # The note on a column of times that has no unit.
 ASSUMED_HOURS = "has no unit, and is taken as hours. If it is not, give --time-unit."
@@ -65,7 +65,7 @@ class Run(Presentable):
     columns: tuple[Column, ...]
     notes: tuple[str, ...]
     marks: tuple[Column, ...] = ()
-    layouts: tuple[Layout, ...] = ()
+    layouts: tuple[TableLayout, ...] = ()
     warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
@@ -126,7 +126,7 @@ def run_from_dict(data: Mapping[str, Any]) -> Run:
             )
         )
     start = datetime.fromisoformat(data["start"]) if data["start"] else None
-    layouts = tuple(Layout(**each) for each in data.get("layouts", ()))
+    layouts = tuple(TableLayout(**each) for each in data.get("layouts", ()))
     warnings = tuple(data.get("warnings", ()))
     return Run(data["name"], start, time, tuple(columns), tuple(data["notes"]), layouts=layouts, warnings=warnings)
 

@@ -15,7 +15,7 @@ from krausen.data.parsing.times import kind_of
 from krausen.data.parsing.vocabulary import is_missing
 from krausen.data.shape.columns import read_columns
 from krausen.data.shape.reshape import MeasuredColumn, long_format, pivot_long_format, split_by_time_column
-from krausen.data.sheet import Layout, NoTableError, quote_cell
+from krausen.data.sheet import NoTableError, TableLayout, quote_cell
 from krausen.data.tables.number_columns import NumberReader
 from krausen.data.tables.row_filter import filter_rows, without_padding
 from krausen.data.tables.run_labels import labels_of, pooled_runs
@@ -32,7 +32,7 @@ class Series:
     times: TimeAxis
     columns: list[MeasuredColumn]
     texts: list[MeasuredColumn] = field(default_factory=list)
-    layout: Layout | None = None
+    layout: TableLayout | None = None
     warnings: Sequence[str] = ()
 
 

@@ -33,7 +33,7 @@ class EmptySheetError(InputError):
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """What each step of the reader decided about one table, in words."""
 
     origin: str
@@ -57,7 +57,7 @@ class Sheet:
     separator: str | None = None
     notes: list[str] = field(default_factory=list)
     title: str = ""
-    # How it was split, for its `Layout`.
+    # How it was split, for its `TableLayout`.
     split: str = "the cells of a workbook"
     # The lines before this are known to hold no table.
     first_line: int = 1

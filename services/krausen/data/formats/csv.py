@@ -58,7 +58,7 @@ def text_sheet(text: str, encoding: str, origin: str, reading: Reading, known: I
     return Sheet(origin, _rows(text, separator, origin, notes), separator, notes, split=split, first_line=first_line)
 
 
-class _Trial(NamedTuple):
+class _SeparatorTrial(NamedTuple):
     """What one separator makes of a text. Trials compare field by field, and the higher is better."""
 
     # A header with values under it names the time, or names the values of most rows.
@@ -102,8 +102,8 @@ def _start_of_line(text: str, line: int) -> int:
 
 def _best_trial(
     head: str, given: str | None, origin: str, line: int | None, names: int, known: IsKnownHeading
-) -> tuple[str, _Trial]:
-    trials: dict[str, _Trial] = {}
+) -> tuple[str, _SeparatorTrial]:
+    trials: dict[str, _SeparatorTrial] = {}
     for separator in (given,) if given else _SEPARATORS:
         # Commas and spaces also occur within names and numbers, so they yield to any separator that makes a table.
         if separator in (",", "  ") and any(trial.makes_table for trial in trials.values()):
@@ -126,22 +126,22 @@ def _best_trial(
     return best, trials[best]
 
 
-def _trial(rows: Sequence[Row], line: int | None, names: int, known: IsKnownHeading) -> _Trial:
+def _trial(rows: Sequence[Row], line: int | None, names: int, known: IsKnownHeading) -> _SeparatorTrial:
     header = find_header(rows, known, line)
     score = header.score if header else _NO_HEADER
     rows = [row for row in rows if row[0] >= (line or 0)]
     if not names and find_time_row(rows, header, known, line):
-        return _Trial(True, False, _ACROSS)
+        return _SeparatorTrial(True, False, _ACROSS)
     if score.has_known_heading and score.known_rows > 0 and score.named_columns > 1:
-        return _Trial(True, False, score)
+        return _SeparatorTrial(True, False, score)
     if header and score.names_its_values:
         filled = sum(len(cells) > 1 for number, cells in rows if number >= header.rows[0][0])
-        return _Trial(2 * filled > len(rows), False, score)
+        return _SeparatorTrial(2 * filled > len(rows), False, score)
     width, count = Counter(len(cells) for _, cells in rows).most_common(1)[0] if rows else (0, 0)
     first = [cells for _, cells in rows if len(cells) == width][:1]
     # A title may stand above a table that the user names.
     is_bare = bool(first) and len(value_columns(first[0])) > 1 and (width == names or (not names and header is None))
-    return _Trial(False, is_bare and 2 * count > len(rows), score)
+    return _SeparatorTrial(False, is_bare and 2 * count > len(rows), score)
 
 
 def _with_header_uncommented(text: str) -> str:

@@ -20,7 +20,7 @@ from krausen.base.sqlite_files import is_on_network, sqlite_uri
 from krausen.data.parsing.vocabulary import SECONDS_PER_UNIT, Heading
 from krausen.data.series import Series
 from krausen.data.shape.reshape import MeasuredColumn
-from krausen.data.sheet import Layout
+from krausen.data.sheet import TableLayout
 from krausen.data.time.axis import TimeAxis
 
 SQLITE_MARK = b"SQLite format 3\0"
@@ -171,6 +171,6 @@ def record_series(origin: str, notes: list[str]) -> Series:
             columns.append(MeasuredColumn(Heading(name, own_unit), values, {}, ()))
     # The dates of a simulation that ran faster than life say nothing about its batch.
     dated = last and math.isclose(last["wall"] - start, last["time"] * seconds, rel_tol=0.01, abs_tol=60)
-    layout = Layout(origin, "the record of a controlled run")
+    layout = TableLayout(origin, "the record of a controlled run")
     hours = array("d", (time * (seconds / 3600) for time, _ in rows))
     return Series(origin, TimeAxis(hours, (), start, UTC) if dated else TimeAxis(hours, ()), columns, layout=layout)

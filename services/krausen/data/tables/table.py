@@ -16,10 +16,10 @@ from krausen.data.parsing.vocabulary import Heading, names_remark, names_time
 from krausen.data.sheet import (
     CHUNK,
     ColumnCells,
-    Layout,
     ReadingOptionError,
     Row,
     Sheet,
+    TableLayout,
     on_lines,
     quote_cell,
 )
@@ -44,7 +44,7 @@ class DataTable:
     lines: Sequence[int]
     cells: Sequence[ColumnCells]
     header_rows: Sequence[Row]
-    layout: Layout
+    layout: TableLayout
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     # The search for a header reached its limit without a certain one.
@@ -136,7 +136,7 @@ def table_of(
         lines=lines,
         cells=cells,
         header_rows=header_rows,
-        layout=Layout(sheet.origin, sheet.split),
+        layout=TableLayout(sheet.origin, sheet.split),
         notes=[*sheet.notes, *(f"{sheet.origin}: {remark}" for remark in remarks)],
     )
     if is_spaced and any(heading.name for heading in headings):

@@ -51,7 +51,7 @@ class TimeAxis:
     unitless: bool = False
     doubt: InputError | None = None
     notes: list[str] = field(default_factory=list)
-    # For the table's `Layout`.
+    # For the table's `TableLayout`.
     description: str = ""
 
 

@@ -10,7 +10,7 @@ from typing import Unpack, cast
 
 from krausen.base.errors import InputError
 from krausen.base.messages import listed, quoted
-from krausen.base.options import check_names, defaults_of, names_in
+from krausen.base.options import check_names, defaults_of
 from krausen.data.options import Reading
 from krausen.data.parsing.vocabulary import SECONDS_PER_UNIT
 from krausen.data.read import RunReader, find_column
@@ -128,7 +128,8 @@ def _binder(problem: Problem, reading: Reading) -> RunBinder:
 def _unknowns(problem: Problem, options: FitOptions) -> tuple[list[str] | None, list[str], dict[str, float | str]]:
     """The shared parameters or None for the default, those of each run, and `initial` with the states to estimate."""
     estimate, per_run = (
-        names_in([x]) if isinstance(x, str) else x for x in (options["estimate"], options["per_run"] or ())
+        [name.strip() for name in x.split(",") if name.strip()] if isinstance(x, str) else x
+        for x in (options["estimate"], options["per_run"] or ())
     )
     states = [state.name for state in problem.states]
     initial: dict[str, float | str] = {

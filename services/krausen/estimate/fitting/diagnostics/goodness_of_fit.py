@@ -95,7 +95,7 @@ def effective_counts(noise: NoiseModel, weighted: WeightedResiduals) -> list[flo
     counts: list[float | None] = []
     for signal, discount in zip(noise.dense, noise.discounts, strict=True):
         squares = float(weighted.residuals[signal.rows] @ weighted.residuals[signal.rows])
-        counts.append(min(max(squares / discount**2, 1.0), len(signal.rows)) if discount > 1.01 else None)
+        counts.append(float(np.clip(squares / discount**2, 1, len(signal.rows))) if discount > 1.01 else None)
     return counts
 
 
