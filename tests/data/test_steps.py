@@ -63,6 +63,8 @@ def dated(header, separator, *remarks):
         ),
         # Find the time.
         ("exp_time,x,s\n" + BODY, {}),
+        ("timepoint_min,x,s\n0,0.5,20\n90,2,12.5\n180,4.25,1\n", {}),
+        ("Culture day,x,s\n0,0.5,20\n0.0625,2,12.5\n0.125,4.25,1\n", {}),
         ("x,s,Hours post inoculation\n0.5,20,0\n2,12.5,1.5\n4.25,1,3\n", {}),
         ("ferm_minutes,x,s\n0,0.5,20\n90,2,12.5\n180,4.25,1\n", {}),
         ("time,x,s\n" + BODY + "0,,\n0,,\n", {}),
@@ -133,6 +135,7 @@ def test_a_clock_from_midnight_still_aligns_with_dates(read):
         ("side", "ab" * 4, True),
         ("operator", "aabbaabb", False),
         ("phase", "aaaabbbb", False),
+        ("Replicate", "ab" * 4, False),
         ("valve", "01" * 4, False),
     ],
 )
@@ -142,8 +145,15 @@ def test_rows_of_several_runs_get_a_warning(read, name, labels, is_pooled):
     assert ["--runs-by" in warning for warning in run.warnings] == [True] * is_pooled
 
 
-def test_labels_that_share_their_times_get_a_warning_whatever_their_name(read):
-    assert read("time,unit,x\n0,1,5\n0,2,5\n1,1,6\n1,2,6\n").warnings
+@pytest.mark.parametrize(
+    "rows", ["0,1 0,2 1,1 1,2", "0,w1 0.001,w2 2,w1 2.001,w2", "0,a 1,a 2,a 0.5,b 1.5,b", "0,1 1,1 0.4,2 1.4,2"]
+)
+def test_labels_that_share_their_times_get_a_warning_whatever_their_name(read, rows):
+    assert read("time,line,x\n" + "".join(f"{row},5\n" for row in rows.split())).warnings
+
+
+def test_a_count_per_volume_keeps_its_slash(read):
+    assert read("time,Count [×10⁶]/mL\n0,1\n").columns[0].unit == "10⁶/mL"
 
 
 def test_a_column_splits_tables_into_runs_which_share_the_others(tmp_path):

@@ -118,6 +118,7 @@ def test_a_start_is_in_the_problem_s_unit(tmp_path):
         ("run,a,a0\nR1,1,1\nR2,2,2\n", "two columns give 'a'"),
         ("a,Y\n1,1\n", "no column names the runs"),
         ("run,start\nR1,soon\nR2,1\n", "not one clear date or time"),
+        ("run,start\nR1,45000\nR2,1\n", "ends 44990 h before its start"),
         ("run,colour\nR1,red\n", "needs a header like"),
     ],
 )

@@ -53,7 +53,9 @@ def test_a_run_has_a_row_a_grid_point_and_repeats_its_last_controls(records):
     assert (frame.index.name, list(frame.index), list(frame)) == ("time", [0, 1, 2], ["V", "F", "twice"])
     assert list(frame.V) == pytest.approx([1, middle, middle * math.exp(-0.2)])
     assert (list(frame.F), list(frame.twice)) == ([2, 0, 0], list(2 * frame.V))
-    assert krausen.simulate(TANK, records["result"].to_frame()).objective == pytest.approx(FULLEST)
+    again = krausen.simulate(TANK, records["result"].to_frame())
+    assert again.objective == pytest.approx(FULLEST)
+    assert not any("is not a control" in warning for warning in again.warnings)
 
 
 def test_a_fit_has_a_row_a_parameter(records):

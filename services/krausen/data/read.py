@@ -75,16 +75,7 @@ class RunReader:
             raise InputError("there are no files to read. Give one or more.")
         first_heading = len(self.headings)
         parts = list(self._parts(sources, reading))
-        unmatched = [
-            ("--time-column", each)
-            for each in reading.time_column
-            if not any(heading.is_called(each) for heading in self.headings[first_heading:])
-        ]
-        unmatched += [("--sheet", each) for each in reading.sheet if fold_name(each) not in self._sheets]
-        unused = [
-            f"No file has what {flag} {quote_cell(each)} names, so that option has no effect."
-            for flag, each in unmatched
-        ]
+        unused = self.unused_options(reading, first_heading)
         labels: dict[str | None, str] = {}
         for part in parts:
             if part.label is not None:
@@ -97,6 +88,13 @@ class RunReader:
             notes = [*(note for part in own for note in part.notes), *unused]
             runs.append(align_series(label, [series for part in own for series in part.series], options, notes))
         return runs
+
+    def unused_options(self, reading: Reading, first_heading: int = 0) -> list[str]:
+        """A sentence for each column of time and each sheet that the options name, and nothing that was read has."""
+        headings = self.headings[first_heading:]
+        lacking = [("--time-column", x) for x in reading.time_column if not any(h.is_called(x) for h in headings)]
+        lacking += [("--sheet", x) for x in reading.sheet if fold_name(x) not in self._sheets]
+        return [f"No file has what {flag} {quote_cell(x)} names, so that option has no effect." for flag, x in lacking]
 
     def check_split(self) -> None:
         """Refuse a `runs_by` that nothing which was read has."""

@@ -46,7 +46,7 @@ _TEMPERATURES = {"k": (1.0, 0.0), "c": (1.0, 273.15), "celsius": (1.0, 273.15), 
 # A gram of dry weight is a gram.
 _DRY = re.compile(r"(?<=g)[ _]?(?:C?DW|DCW|CDM|DM)\b", re.I)
 # Labs write 10^6 as 10E6, E6 and 10**6, and a lost superscript leaves 106.
-_POWER_OF_TEN = re.compile(r"(?<![\d.])10 ?(?:[eE]|\*\*|\^) ?\+?(-?\d\d?)|^[eE](\d)(?= )|(?<![\d.^])10([3-9])(?!\d)")
+_POWER_OF_TEN = re.compile(r"(?<![\d.])10 ?(?:[eE]|\*\*|\^) ?\+?(-?\d\d?)|^[eE](\d)(?=[ /])|(?<![\d.^])10([3-9])(?!\d)")
 _NUMBER_WORD = re.compile(r"\b(?:millions?|mio|thousands?)\b", re.I)
 _FACTOR = re.compile(
     r"[ *·⋅.]*(?:[x×]? ?10\^(?P<decade>-?\d\d?)|(?P<number>[1-9]\d{0,9}(?:[eE]-?\d\d?)?)"

@@ -49,6 +49,7 @@ def data(
         print_aside("".join(f"note: {harmless(note)}\n" for note in notes))
     for run in () if as_json else runs:
         columns = [("Column", column_text(run, column)) for column in run.columns]
-        remarks = [("Warning" if note in run.warnings else "Note", note) for note in run.notes]
+        doubts = (*run.warnings, *reader.unused_options(reading))
+        remarks = [("Warning" if note in doubts else "Note", note) for note in run.notes]
         print_summary(f"{run.name}: read", [*run_facts(run), *columns, *layout_facts(run), *remarks, *written])
     return exit_status.DONE if saved else exit_status.BAD_INPUT

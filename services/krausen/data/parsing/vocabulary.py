@@ -33,6 +33,7 @@ _OTHER_TIMES = set(
         " ", "doubling retention residence generation lag mixing integration exposure response dead hold remaining"
     )
 )
+_TIME_HINTS = set(re.split(" ", "timepoint hour hours hrs day days minutes seconds"))
 _RUN = re.compile(
     r"run|batch|lot|\w*rea[ck]tor|vessel|ferment[eo]r|flask|well|strain|experiment|tank|bottle|clone|culture|versuch|ansatz"
 )
@@ -144,7 +145,7 @@ def scaled_unit(first: str | None, second: str | None) -> str | None:
             and (_SCALE.fullmatch(factor) or re.fullmatch(r"[eE]\d", factor))
             and not _SCALE.match(other)
         ):
-            return f"{factor.lstrip('x×* ')} {other}"
+            return f"{factor.lstrip('x×* ')} {other}".replace(" /", "/", other.startswith("/"))
     return first or second
 
 
@@ -165,6 +166,8 @@ def _split_heading(text: str) -> Heading:
         # T_s and T_min are temperatures.
         if unit.lower() in SECONDS_PER_UNIT and (name == "t" or _words(name) & (_TIME | _ELAPSED)):
             return Heading(name, unit)
+        if gap[0] == "/" and is_unit(unit) and _SCALE_LAST.fullmatch(name) and name.endswith((")", "]")):
+            return Heading(name, f"/{unit}")
         # The ends of `Pump L` and `N_rpm` are part of the name.
         marked = gap[0] not in " _" or re.search(r"[/%°℃]", unit)
         if name and (gap[0] == ", " or (marked and is_unit(unit))):
@@ -187,7 +190,7 @@ def seconds_of(heading: Heading) -> float | None:
     """The length of the unit of time that a heading gives, or that it is named after."""
     unit = (heading.unit or (heading.name if time_rank(heading) else "")).lower()
     if not unit and may_name_time(heading):
-        unit = next((word for word in _words(heading.name) if len(word) > 2 and word in SECONDS_PER_UNIT), "")
+        unit = next((word for word in sorted(_words(heading.name)) if word in SECONDS_PER_UNIT), "")
     # As in `Std.` and `hours since inoculation`.
     return SECONDS_PER_UNIT.get(unit) or SECONDS_PER_UNIT.get(re.sub(r"\.$| (?:elapsed|since|after)\b.*", "", unit))
 
@@ -225,9 +228,9 @@ def may_name_time(heading: Heading) -> bool:
     words = _words(heading.name)
     if words & _OTHER_TIMES or (heading.unit and heading.unit.lower() not in SECONDS_PER_UNIT):
         return False
-    return bool(
-        words & (_TIME | _ELAPSED | {"hours", "hrs", "days", "minutes", "seconds"}) - {"rel", "relative"}
-    ) or any(word.endswith(("time", "zeit")) for word in words)
+    return bool(words & (_TIME | _ELAPSED | _TIME_HINTS) - {"rel", "relative"}) or any(
+        word.endswith(("time", "zeit")) for word in words
+    )
 
 
 def names_run(heading: Heading) -> bool:

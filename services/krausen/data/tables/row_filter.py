@@ -148,10 +148,13 @@ def without_padding(table: DataTable, time_columns: Sequence[int], notes: list[s
     padding = [row for row, own in values.items() if all(map(is_missing, own))]
     # Zeros too are padding if they end a table of rising times.
     first = [parse_duration(cell) or getattr(parse_number(cell), "value", 0) for cell in islice(cells, 2)]
+    zeros = []
     row = len(table.lines) - 1
     while row in values and row > 2 and first[0] < first[1] and all(map(_ZERO.fullmatch, values[row])):
-        padding.append(row)
+        zeros.append(row)
         row -= 1
+    # One such row under plain numbers may be a replicate of the first.
+    padding += zeros if len(zeros) > 1 or table.kinds[time_columns[0]] is not CellKind.NUMBER else []
     if not padding:
         return table
     kept = bytearray(b"\1") * len(table.lines)

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import groupby, islice, pairwise
+from statistics import median
 
 from krausen.base.messages import listed
 from krausen.data.options import Reading
@@ -110,17 +111,31 @@ def pooled_runs(
     for index in label_columns(table, beside):
         if names_run(table.headings[index]):
             return index
+        if re.match(r"(?i)rep(?:l\w*|eat)?\b", table.headings[index].name):
+            continue
         labels = list(table.cells[index])
-        distinct = len(set(hours))
-        if 3 * distinct <= 2 * len(hours) and len(set(zip(labels, hours, strict=True))) == len(hours):
-            # Replicates of a measurement tell the rows of one time apart too, but they change with time.
-            if table.kinds[index] is CellKind.TEXT or min(Counter(labels).values()) >= 0.8 * distinct:
-                return index
-        elif table.kinds[index] is CellKind.TEXT:
-            order = sorted(range(len(hours)), key=hours.__getitem__)
-            if any(_is_smoother_apart(labels, order, column) for column in values[:_JUDGED_COLUMNS]):
-                return index
+        is_text = table.kinds[index] is CellKind.TEXT
+        blocks = blocks_of(labels)
+        if blocks and all(hours[a.start] < hours[a.stop - 1] > hours[b.start] for a, b in pairwise(blocks)):
+            return index
+        order = sorted(range(len(hours)), key=hours.__getitem__)
+        if _share_times(labels, order, hours, share=0.5 if is_text else 0.8):
+            return index
+        if is_text and any(_is_smoother_apart(labels, order, column) for column in values[:_JUDGED_COLUMNS]):
+            return index
     return None
+
+
+def _share_times(labels: Sequence[str], order: Sequence[int], hours: Sequence[float], share: float) -> bool:
+    """Whether the labels are read in rounds, with much less time within a round than from one to the next."""
+    last: dict[str, float] = {}
+    own_gaps = []
+    for row in order:
+        own_gaps += [hours[row] - last[labels[row]]] if labels[row] in last else []
+        last[labels[row]] = hours[row]
+    near = median(own_gaps) / 10
+    together = sum(labels[a] != labels[b] and hours[b] - hours[a] < near for a, b in pairwise(order))
+    return together >= share * len(order) * (1 - 1 / len(last)) and min(own_gaps) > 0
 
 
 def _is_smoother_apart(labels: Sequence[str], order: Sequence[int], values: Sequence[float]) -> bool:

@@ -168,6 +168,7 @@ def _runs(
     if not fitted:
         raise InputError("there are no data. Give at least one file.")
     reader.check_split()
+    binder.warnings += reader.unused_options(replace(binder.reading, sheet=())) if reader.headings else []
     runs = with_distinct_names([*fitted, *left_out])
     for run, before in zip(runs, [*fitted, *left_out], strict=True):
         if run.name != before.name and (table.start_of(run.name) or table.row_of(before.name)):

@@ -38,7 +38,7 @@ from krausen.data.time.axis import elapsed_times, read_time_axis
 from krausen.data.time.columns import is_named
 from krausen.data.time.start import in_time_unit, start_hours
 from krausen.data.units import IDENTITY, conversion
-from krausen.problem.model import Problem
+from krausen.problem.model import Problem, measurable
 from krausen.problem.schedules.columns import assign_columns, role_of
 from krausen.problem.schedules.schedule import CHOSEN_PREFIX, END_HEADER, PHASE_HEADER, START_HEADER, Schedule, as_cell
 from krausen.problem.timetable import PhaseRun
@@ -54,6 +54,10 @@ def frame_schedule(frame: Any, problem: Problem, reading: Reading) -> Schedule:
     """The schedule in a DataFrame or a Series. One without a name is of the problem's only control."""
     if frame.ndim == 1 and frame.name is None and len(problem.controls) != 1:
         raise InputError("this Series has no name. Name it after its control, or give {NAME: series}.")
+    if frame.ndim == 2:
+        # The frame of a result has its states and outputs too.
+        results = [name for name in measurable(problem) if not _has_role(problem, Heading(name))]
+        frame = frame.loc[:, ~frame.columns.isin(results)] if frame.columns.nlevels == 1 else frame
     sheet, reading = frame_sheet(frame, "<table>", reading, problem.controls[0].name if problem.controls else "")
     return _from_sheets([sheet], sheet.origin, problem, reading)
 

@@ -69,6 +69,8 @@ class RunBinder:
             Recorded(name, *choices.steps_of(name, value)) for name, value in controls.items() if name not in tables
         ]
         times |= {name: choices.times_of(name, value, self.hours) for name, value in events.items()}
+        if samples and run.time[-1] < 0:
+            raise InputError(f"the run {quoted(run.name)} ends {-run.time[-1]:.6g} h before its start. Correct that.")
         if not any(each.times for each in samples):
             states, headers = (listed(each.name for each in kind) for kind in (self.problem.states, run.columns))
             raise InputError(

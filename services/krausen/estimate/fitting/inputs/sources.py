@@ -222,7 +222,9 @@ def _of_numbers(source: Any, name: str, hours: float) -> Run:
         except (TypeError, ValueError):
             raise InputError(f"{quoted(str(key))} holds something that is not a number.", origin=name) from None
         if np.asarray(source[key]).dtype.kind in "mM" or values.shape != (np.size(source["time"]),):
-            raise InputError(f"{quoted(str(key))} needs one plain number for each time.", origin=name)
+            raise InputError(
+                f"{quoted(str(key))} needs one plain number for each time. Dates need a DataFrame.", origin=name
+            )
     time = table.pop("time") * hours
     if not all(map(math.isfinite, time)):
         raise InputError("a time is missing or not finite.", origin=name)
