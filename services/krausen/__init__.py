@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from krausen.data.read import read_run
     from krausen.data.run import Censored, Column, Run
     from krausen.data.sheet import TableLayout
+    from krausen.dynamics.ensemble.simulate import Ensemble, LimitMisses, simulate_many
     from krausen.dynamics.simulation.simulate import Simulation, simulate
     from krausen.dynamics.simulation.violations import Violation
     from krausen.dynamics.steady.result import SteadyState
@@ -67,6 +68,7 @@ __all__ = [
     "ControlSettings",
     "Controller",
     "Demand",
+    "Ensemble",
     "Estimate",
     "Estimator",
     "EventRun",
@@ -84,6 +86,7 @@ __all__ = [
     "JobNotFoundError",
     "JobUpdate",
     "KrausenError",
+    "LimitMisses",
     "Measurement",
     "Move",
     "ParameterEstimate",
@@ -119,6 +122,7 @@ __all__ = [
     "read_run",
     "restore_estimator",
     "simulate",
+    "simulate_many",
     "solve",
     "steady_state",
 ]
@@ -136,6 +140,7 @@ _HOMES = {
     "ControlSettings": "control.settings",
     "Controller": "control.mpc.controller",
     "Demand": "rpc.messages.jobs",
+    "Ensemble": "dynamics.ensemble.simulate",
     "Estimate": "estimate.state.records",
     "Estimator": "estimate.state",
     "EventRun": "problem.timetable",
@@ -153,6 +158,7 @@ _HOMES = {
     "JobNotFoundError": "rpc.errors",
     "JobUpdate": "rpc.messages.jobs",
     "KrausenError": "base.errors",
+    "LimitMisses": "dynamics.ensemble.simulate",
     "Measurement": "estimate.state.records",
     "Move": "control.move",
     "ParameterEstimate": "estimate.fitting.result",
@@ -188,6 +194,7 @@ _HOMES = {
     "read_run": "data.read",
     "restore_estimator": "estimate.state",
     "simulate": "dynamics.simulation.simulate",
+    "simulate_many": "dynamics.ensemble.simulate",
     "solve": "optimize.solve",
     "steady_state": "dynamics.steady.search",
 }

@@ -90,6 +90,9 @@ class Value:
     def __and__(self, other: Value) -> Value:
         return self.code.emit(self.kind, f"and {self}, {other.name}")
 
+    def __invert__(self) -> Value:
+        return self.code.emit(self.kind, f"xor {self}, {'true' if self.kind == FLAG else 'splat (i1 true)'}")
+
     def __or__(self, other: Value) -> Value:
         return self.code.emit(self.kind, f"or {self}, {other.name}")
 

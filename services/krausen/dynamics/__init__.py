@@ -8,6 +8,7 @@
 - `lowering` rewrites the modelling features in a small core, and `transcription` puts that on the solver's grid.
 - `simulation` integrates under given controls. It shares no integrator with the solver, so that it can check it.
 - `sensitivity` integrates with derivatives, for fits and state estimators.
+- `ensemble` integrates many runs at once, each with its own parameters.
 - `recipes` finds when phases end and events happen, and hands the others a problem that they can take.
 - `steady` finds the best steady state.
 """

@@ -26,7 +26,7 @@ from krausen.dynamics.time_features import (
     signals_at,
     time_features,
 )
-from krausen.dynamics.time_terms import CLOCK, time_terms
+from krausen.dynamics.time_terms import CLOCK, TimeTerms, time_terms
 from krausen.problem.expressions.expression import TIME, Apply, Expression
 from krausen.problem.expressions.terms import apply, renamed
 from krausen.problem.model import Control, Definition, Event, Input, Problem
@@ -105,7 +105,8 @@ def breakpoints_of(problem: Problem, grid: Floats, controls: Floats) -> Breakpoi
     """The cuts of a simulation over `grid`, which has a row of `controls` for each step."""
     slack = SAME_TIME * (grid[-1] - grid[0])
     listed = list_breakpoints(problem, partial(snap_to, grid, slack))
-    cuts, clock = _feature_cuts(problem, grid)
+    values = np.array([each.value for each in problem.parameters], dtype=np.float64)
+    cuts, clock = feature_cuts(time_terms(problem), values, problem.horizon.duration, grid)
     widths = np.diff(grid)
     if ((cuts > grid[0]) & (cuts < grid[-1])).any() or widths.max() > _UNEVEN * widths.mean():
         # A simulation shares its pieces out evenly among the cuts, which must not leave the quiet stretches bare.
@@ -124,7 +125,7 @@ def breakpoints_of(problem: Problem, grid: Floats, controls: Floats) -> Breakpoi
     for event, times in zip(problem.events, listed.events, strict=True):
         for place in np.searchsorted(time, times[(times >= grid[0]) & (times <= grid[-1])]).tolist():
             events.setdefault(place, []).append(event)
-    forced = with_inputs_as_controls(problem if clock is None else _with_limited_clock(problem))
+    forced = with_inputs_as_controls(problem if clock is None else with_limited_clock(problem))
     return Breakpoints(forced, time, forcing, grid=places, weights=weights, events=events)
 
 
@@ -150,16 +151,13 @@ def feature_times(problem: Problem, parameters: Mapping[str, float] | None = Non
     return times[(times > SAME_TIME * duration) & (times < (1 - SAME_TIME) * duration)]
 
 
-def _feature_cuts(problem: Problem, grid: Floats) -> tuple[Floats, Floats | None]:
+def feature_cuts(terms: TimeTerms, values: Floats, duration: float, grid: Floats) -> tuple[Floats, Floats | None]:
     """The cuts for what is written with `t`, and the clock's limits, unless the model needs none under any parameters.
 
     A row of those has the time from which it holds, and the earliest and the latest that the clock may show.
     """
-    terms = time_terms(problem)
     if not terms.triggers:
         return np.empty(0), None
-    duration = problem.horizon.duration
-    values = np.array([each.value for each in problem.parameters], dtype=np.float64)
     features = time_features(terms, values, duration, float(grid[0]), float(grid[-1]))
     before, after = features.switches.T
     middles = (before + after) / 2
@@ -173,7 +171,7 @@ def _feature_cuts(problem: Problem, grid: Floats) -> tuple[Floats, Floats | None
     return cuts, clock
 
 
-def _with_limited_clock(problem: Problem) -> Problem:
+def with_limited_clock(problem: Problem) -> Problem:
     """The problem with a clock in place of `t`: the time, held between two more controls."""
 
     def clocked(expression: Expression) -> Expression:

@@ -15,6 +15,8 @@ from krausen.problem.model import Problem
 
 # How far a state may overshoot an edge, as a share of the largest value that it has had.
 SLACK = 1e-8
+# exp of this is still finite when it is squared.
+_LARGEST_EXPONENT = 300.0
 
 
 class GuardedModel:
@@ -86,6 +88,29 @@ class GuardedModel:
             return base**exponent
         edge = ca.logic_and(self._near_edge(base), exponent > 0)
         return ca.if_else(edge, 0, ca.if_else(edge, 1, base) ** exponent)
+
+
+class ParametricModel(GuardedModel):
+    """A guarded model whose code serves any parameters and initial values, with the guards on poles on or off."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.parameters = ca.SX.sym("parameters", len(problem.parameters))
+        self.guard_poles = ca.SX.sym("guard_poles")
+        super().__init__(problem, guard_poles=True, parameters=self.parameters)
+
+    def _guarded_quotient(self, numerator: ca.SX, denominator: ca.SX) -> ca.SX:
+        if denominator.is_op(ca.OP_ADD) and ca.depends_on(denominator, self.states):
+            return numerator / denominator + ca.if_else(self.guard_poles * denominator < 0, np.nan, 0)
+        return numerator / denominator
+
+    def _exp(self, operand: ca.SX) -> ca.SX:
+        # Far from the edge of 1/(1 + exp(k*(T - t))), an overflow leaves its value at 0 but makes its derivatives NaN.
+        if ca.depends_on(operand, self.time):
+            operand = ca.if_else(operand > _LARGEST_EXPONENT, _LARGEST_EXPONENT, operand)
+        return ca.exp(operand)
+
+    def _log(self, operand: ca.SX) -> ca.SX:
+        return ca.log(ca.if_else(ca.logic_and(self._near_edge(operand), operand < 0), -operand, operand))
 
 
 @lru_cache(maxsize=4)

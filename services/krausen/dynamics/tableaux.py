@@ -44,6 +44,17 @@ DORMAND_PRINCE = Tableau(
     5,
 )
 
+# The weights of the last term of its continuous extension, which is of order 4 (Shampine 1986).
+DORMAND_PRINCE_DENSE = (
+    -12715105075 / 11282082432,
+    0,
+    87487479700 / 32700410799,
+    -10690763975 / 1880347072,
+    701980252875 / 199316789632,
+    -1453857185 / 822651844,
+    69997945 / 29380423,
+)
+
 # The implicit half of ARK4(3)6L[2]SA by Kennedy and Carpenter 2003: orders 4 and 3, and L-stable.
 KENNEDY_CARPENTER = Tableau(
     (

@@ -4,19 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import casadi as ca
-import numpy as np
 
 from krausen.codegen.algebra import SparsityPattern
 from krausen.codegen.formula import Formula, nonzeros
 from krausen.dynamics.breakpoints import with_inputs_as_controls
-from krausen.dynamics.domain_guards import GuardedModel
+from krausen.dynamics.domain_guards import ParametricModel
 from krausen.dynamics.lowering.conserved import without_amounts
 from krausen.dynamics.symbolic import Scope, column
 from krausen.problem.expressions.expression import Expression
 from krausen.problem.model import Event, Problem
-
-# exp of this is still finite when it is squared.
-_LARGEST_EXPONENT = 300.0
 
 
 @dataclass(frozen=True)
@@ -49,33 +45,10 @@ class ModelFunctions:
     jumps: tuple[DifferentiatedFunction, ...]
 
 
-class _ParametricModel(GuardedModel):
-    """A guarded model whose code serves any parameters and initial values, with the guards on poles on or off."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.parameters = ca.SX.sym("parameters", len(problem.parameters))
-        self.guard_poles = ca.SX.sym("guard_poles")
-        super().__init__(problem, guard_poles=True, parameters=self.parameters)
-
-    def _guarded_quotient(self, numerator: ca.SX, denominator: ca.SX) -> ca.SX:
-        if denominator.is_op(ca.OP_ADD) and ca.depends_on(denominator, self.states):
-            return numerator / denominator + ca.if_else(self.guard_poles * denominator < 0, np.nan, 0)
-        return numerator / denominator
-
-    def _exp(self, operand: ca.SX) -> ca.SX:
-        # Far from the edge of 1/(1 + exp(k*(T - t))), an overflow leaves its value at 0 but makes its derivatives NaN.
-        if ca.depends_on(operand, self.time):
-            operand = ca.if_else(operand > _LARGEST_EXPONENT, _LARGEST_EXPONENT, operand)
-        return ca.exp(operand)
-
-    def _log(self, operand: ca.SX) -> ca.SX:
-        return ca.log(ca.if_else(ca.logic_and(self._near_edge(operand), operand < 0), -operand, operand))
-
-
 def model_functions(problem: Problem, chosen: Sequence[int], outputs: Sequence[Expression]) -> ModelFunctions:
     """A problem's functions. `chosen` are the indices of the parameters to differentiate by."""
     lowered = with_inputs_as_controls(without_amounts(problem))
-    model = _ParametricModel(lowered)
+    model = ParametricModel(lowered)
     scope = model.scope
     parameters = model.parameters
     inputs = [model.states, model.controls, parameters, model.sizes, ca.vertcat(model.time, model.guard_poles)]
