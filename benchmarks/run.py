@@ -22,6 +22,7 @@ BENCHMARKS = (
     "sessions",
     "reading",
     "fitting",
+    "ensembles",
     "drift",
 )
 

@@ -1,6 +1,6 @@
 """Ensembles: many runs of one plan, each with its own parameters. A run is a *member*, and has a SIMD lane to itself.
 
-    simulate        `simulate_many`, and the `Simulator` that studies call again and again
+    simulate        `simulate_many`, and the `PlanSimulator` that studies call again and again
     course          Takes all members from mark to mark: the automaton's logic, in NumPy
     model           A problem, lowered and compiled
     stops           The tables that say where a member must stop, and what holds from there

@@ -106,7 +106,7 @@ class _Courses:
         frames[:, Cell.BUDGET] = _MOST_STEPS + _MOST_STEPS_A_STOP * (len(grid) + len(self._moves.table))
         frames[:, [Cell.GUARD_POLES, Cell.TOLERANCE, Cell.SCALE]] = careful, tolerance, typical
         frames[:, [Cell.VOTES_NEEDED, Cell.STEP]] = _FIRST_VOTES_NEEDED, typical / CELLS
-        self._failed = ~np.isfinite(states).all(axis=1)
+        self._failed: Flags = np.asarray(~np.isfinite(states).all(axis=1))
         self._over = np.zeros(count, dtype=bool)
         self._implicit = np.zeros(count, dtype=bool)
         self._phase = np.zeros(count, dtype=np.intp)
@@ -119,10 +119,14 @@ class _Courses:
         self._lap = np.full(count, -math.inf)
         self._closing = np.full((3, count, len(blueprint.closing)), NO_MISS)
         self._record = np.empty((len(blueprint.observed), count, len(grid)))
-        self._list_stops(max(grid[-1] if grid.size else 0.0, plan.phases[-1].end if plan.phases else 0.0) or typical)
+        # How far each member may go before the stops are listed further.
+        reach = max(grid[-1] if grid.size else 0.0, plan.phases[-1].end if plan.phases else 0.0) or typical
+        self._reach = np.full(count, reach)
+        self._anchors = np.union1d(grid, [reach])
+        self._list_stops()
 
-    def _list_stops(self, reach: float) -> None:
-        self._reach = reach
+    def _list_stops(self) -> None:
+        self._listed = reach = float(self._reach.max())
         model = self._model
         stops = stop_lists(model.plain, model.terms, self._values[:, : model.first_mode], self._grid, reach)
         self._failed |= stops.firsts < 0
@@ -135,10 +139,10 @@ class _Courses:
         while (members := np.flatnonzero(~(self._over | self._failed))).size:
             time = self._time[members]
             until = self._next_mark(members)
-            if (time >= self._reach).any():
-                self._list_stops(2 * self._reach)
-                continue
-            frames[members, Cell.UNTIL] = np.minimum(until, self._reach)
+            self._reach[members[time >= self._reach[members]]] *= 2
+            if self._reach.max() > self._listed:
+                self._list_stops()
+            frames[members, Cell.UNTIL] = np.minimum(until, self._reach[members])
             share = 1 / CELLS if self._model.terms.equations else _LONGEST_STEP
             frames[members, Cell.LONGEST_STEP] = share * np.maximum(time, self._typical)
             self._advance(members)
@@ -194,7 +198,7 @@ class _Courses:
         guard = self._automaton.guards[index]
         assert guard.timer is not None
         is_late = guard.phase is None and guard.strict == guard.timer.after
-        return np.zeros(len(self._time)) + evaluate(guard.timer.due, named) + is_late * _JUST_AFTER * self._slack
+        return np.full(len(self._time), evaluate(guard.timer.due, named) + is_late * _JUST_AFTER * self._slack)
 
     def _due(self, index: int, members: Members) -> Floats:
         timer = self._automaton.guards[index].timer
@@ -219,7 +223,7 @@ class _Courses:
         times += [np.full(len(members), at) for at in self._model.closing_times if math.isfinite(at)]
         table = np.array(times)
         soonest: Floats = np.where(table > self._time[members] + self._slack, table, math.inf).min(axis=0)
-        return snap_to(np.union1d(self._grid, [self._reach]), self._slack, soonest)
+        return snap_to(self._anchors, self._slack, soonest)
 
     def _watched(self, members: Members) -> Flags:
         watched = np.ones((len(members), len(self._automaton.guards)), dtype=bool)
@@ -237,7 +241,7 @@ class _Courses:
         if condition is None:
             return np.zeros(len(members), dtype=bool)
         modes = {name: self._values[members, self._columns[name]] for name in condition.names}
-        return np.broadcast_to(evaluate(condition, modes) != 0, len(members))
+        return np.full(len(members), evaluate(condition, modes) != 0)
 
     def _refresh_modes(self, members: Members) -> None:
         """A guard may read the modes of those within it, so this goes on until none changes."""
@@ -278,7 +282,7 @@ class _Courses:
                 ending |= (phase == index) & self._holds(stage.end, members)
             # The last event is the start of a phase.
             due[:, -1] = ending & (phase + 1 < len(stages))
-            busy = due.any(axis=1)
+            busy = np.asarray(due.any(axis=1))
             self._over[members[ending & ~busy]] = True
             members, due, ending = members[busy], due[busy], ending[busy]
             first = due.argmax(axis=1)

@@ -70,8 +70,8 @@ class _Group:
         # Each lane's place in the list, and its member. The last member fills the lanes that are left over.
         self.places = code.local(INTEGER, LANES)
         self.members = code.local(INTEGER, LANES)
-        # After `seek`: the time of each lane's next stop or move, and the grid point that it is at, or -1.
-        self.ahead = code.local(VECTOR, 2)
+        # After `seek`: each lane's next stop or move, its grid point or -1, and whether its forcing is new.
+        self.ahead = code.local(VECTOR, 3)
 
     def each(self) -> Iterator[None]:
         """The loop over the groups. Their frames are read before the body, and written back after it."""
@@ -102,11 +102,12 @@ class _Group:
             stop = self._row(self._stops, 2 + lines, own.block(Cell.STOP, 1), time)
             since = time - own[Cell.SHIFT] + SAME_TIME * own[Cell.SCALE]
             move = self._row(self._moves, 1 + planned, own.block(Cell.MOVE, 1), since)
-            for index in code.loop(0, planned):
-                forcing[index] = move[1 + index]
-            for index in code.loop(0, lines):
-                forcing[planned + index] = stop[2 + index]
             ahead = lane_of(self.ahead, lane)
+            ahead[2] = 0.0
+            for first, row in ((0, move.block(1, planned)), (planned, stop.block(2, lines))):
+                for index in code.loop(0, row.rows):
+                    ahead[2] = select(compare("eq", forcing[first + index], row[index]), ahead[2], 1.0)
+                    forcing[first + index] = row[index]
             ahead[0] = minimum(stop[2 + lines], own[Cell.SHIFT] + move[1 + planned])
             ahead[1] = select(compare("eq", stop[0], time), stop[1], -1.0)
 
@@ -175,8 +176,11 @@ class _Stepping:
                 lanes = arriving()
                 self._group.seek()
                 self._record(lanes)
-                # A move may take a guard with it. On entry the modes are settled already.
-                self._halt(self._watch.look_at_stop(lanes) & compare("eq", fresh[0], 0.0), Halt.CROSSED)
+                renewed = lanes & compare("gt", self._group.ahead[2] + fresh[0], 0.0)
+                with code.when(any_lane(renewed)):
+                    self._method.restart(renewed)
+                    # A move may take a guard with it. On entry the modes are settled already.
+                    self._halt(self._watch.look_at_stop(renewed) & compare("eq", fresh[0], 0.0), Halt.CROSSED)
                 fresh[0] = 0.0
                 with self._interval() as (begin, length, going):
                     self._step(begin, length, going)
@@ -209,7 +213,6 @@ class _Stepping:
         end = maximum(minimum(self._group.ahead[0], frames[Cell.UNTIL]), begin)
         length = convert(self._code, end - begin, VECTOR)
         self._elapsed[0] = 0.0
-        frames.call("rates", self._method.first, frames.part("states"), begin)
 
         def going() -> Value:
             return self._is_free() & compare("lt", self._elapsed[0], length)

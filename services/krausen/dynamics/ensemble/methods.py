@@ -27,7 +27,7 @@ _SMALL_CORRECTION = 1.0
 
 
 class StepMethod(ABC):
-    """What the two methods share. A step goes from the frames' states, whose rates are `first`, to `end`."""
+    """What the two methods share. A step goes from the frames' states to `_end`."""
 
     def __init__(self, frames: Frames, tableau: Tableau) -> None:
         self._frames = frames
@@ -41,9 +41,9 @@ class StepMethod(ABC):
         # The coefficients of the polynomial that `interpolate` evaluates.
         self._dense = code.local(VECTOR, 4, count)
         self._algebra = Algebra(code, VECTOR, unrolled=False)
-        self.first = self._rates.row(0)
+        self._first = self._rates.row(0)
         self._last = self._rates.row(len(tableau.weights) - 1)
-        self.end = frames.vector(self._point.rows)
+        self._end = frames.vector(self._point.rows)
 
     @abstractmethod
     def attempt(self, time: Value, step: Value, going: Value) -> Value:
@@ -55,19 +55,25 @@ class StepMethod(ABC):
 
     def reset(self) -> None:
         """Forget the members before."""
-        self._algebra.copy(self.end, self._point)
+        self._algebra.copy(self._end, self._point)
+
+    def restart(self, lanes: Value) -> None:
+        """Evaluate the first rates in these lanes. The others have them from the step before."""
+        self._frames.call("rates", self._change, self._point, self._frames[Cell.TIME])
+        for row in self._rows():
+            self._first[row] = select(lanes, self._change[row], self._first[row])
 
     def accept(self, accepted: Value) -> None:
         for row in self._rows():
-            self._point[row] = select(accepted, self.end[row], self._point[row])
+            self._point[row] = select(accepted, self._end[row], self._point[row])
             self._sizes[row] = maximum(absolute(self._point[row]), self._sizes[row])
-            self.first[row] = select(accepted, self._last[row], self.first[row])
+            self._first[row] = select(accepted, self._last[row], self._first[row])
 
     def prepare_interpolation(self, step: Value) -> None:
         """Hermite's cubic through both ends of the step."""
         for row in self._rows():
-            self._dense[0, row] = rise = self.end[row] - self._point[row]
-            self._dense[1, row] = early = step * self.first[row] - rise
+            self._dense[0, row] = rise = self._end[row] - self._point[row]
+            self._dense[1, row] = early = step * self._first[row] - rise
             self._dense[2, row] = rise - step * self._last[row] - early
             self._dense[3, row] = 0.0
 
@@ -77,7 +83,7 @@ class StepMethod(ABC):
         for row in self._rows():
             rise, early, late, bulge = (self._dense[index, row] for index in range(4))
             # Counted from the end, where it must be exact.
-            target[row] = self.end[row] + rest * (share * (early + share * (late + rest * bulge)) - rise)
+            target[row] = self._end[row] + rest * (share * (early + share * (late + rest * bulge)) - rise)
 
     def _rows(self) -> Iterator[Value]:
         return self._code.loop(0, self._count)
@@ -86,13 +92,13 @@ class StepMethod(ABC):
         return sum((float(weight) * self._rates[stage, row] for stage, weight in enumerate(weights) if weight), 0.0)
 
     def _size(self, row: Value) -> Number:
-        return maximum(absolute(self._point[row]), absolute(self.end[row])) + _STATE_FLOOR * self._sizes[row]
+        return maximum(absolute(self._point[row]), absolute(self._end[row])) + _STATE_FLOOR * self._sizes[row]
 
     def _squared(self, change: Array) -> Value:
         total = self._code.variable(VECTOR, [0.0])
         for row in self._rows():
             # An overflow must not pass for a small error.
-            share = (change[row] + (self.end[row] - self.end[row])) / self._size(row)
+            share = (change[row] + (self._end[row] - self._end[row])) / self._size(row)
             total[0] += share * share
         tolerance = self._frames[Cell.TOLERANCE]
         return convert(self._code, total[0] / (tolerance * tolerance), VECTOR)
@@ -114,8 +120,8 @@ class ExplicitMethod(StepMethod):
                 for row in self._rows():
                     # The newest rate comes last, so that the rest need not wait for it.
                     known = self._point[row] + step * self._weighted(weights[:-1], row)
-                    self.end[row] = known + step * weights[-1] * self._rates[stage - 1, row]
-                self._frames.call("rates", self._rates.row(stage), self.end, time + min(node, 1.0) * step)
+                    self._end[row] = known + step * weights[-1] * self._rates[stage - 1, row]
+                self._frames.call("rates", self._rates.row(stage), self._end, time + min(node, 1.0) * step)
         self._estimate_error(step)
         return self._squared(self._change)
 
@@ -183,7 +189,7 @@ class ImplicitMethod(StepMethod):
         code = self._code
         rate = self._rates.row(stage)
         for row in self._rows():
-            self.end[row] = self._base[row] + own * self._rates[stage - 1, row]
+            self._end[row] = self._base[row] + own * self._rates[stage - 1, row]
         left = code.variable(SCALAR, [float(_MAX_NEWTON_ITERATIONS)])
         size = code.variable(VECTOR, [select(going, math.inf, 0.0)])
 
@@ -192,17 +198,17 @@ class ImplicitMethod(StepMethod):
 
         with code.as_long_as(lambda: any_lane(unfinished()) & compare("gt", left[0], 0.0)):
             open_lanes = unfinished()
-            self._frames.call("rates", rate, self.end, time)
+            self._frames.call("rates", rate, self._end, time)
             for row in self._rows():
-                self._change[row] = self._base[row] + own * rate[row] - self.end[row]
+                self._change[row] = self._base[row] + own * rate[row] - self._end[row]
             self._algebra.solve(self._factors, self._change)
             for row in self._rows():
-                self.end[row] = select(open_lanes, self.end[row] + self._change[row], self.end[row])
+                self._end[row] = select(open_lanes, self._end[row] + self._change[row], self._end[row])
             size[0] = select(open_lanes, self._squared(self._change), size[0])
             left[0] -= 1.0
         inverse = select(compare("le", size[0], _SMALL_CORRECTION), 1.0 / own, math.nan)
         for row in self._rows():
-            rate[row] = (self.end[row] - self._base[row]) * inverse
+            rate[row] = (self._end[row] - self._base[row]) * inverse
 
     def prepare_interpolation(self, step: Value) -> None:
         """A stiff mode turns the least error in a state into a steep slope, so the matrix damps the slopes first."""

@@ -63,6 +63,7 @@ class EnsembleModel:
         penalty = _penalty(within(x.flag, x.constraint) if x.flag else x.constraint for x in path)
         self.has_path_penalty = penalty is not None
         last_penalty = _penalty(closing)
+        final = goal.final if goal else None
         guards = (automaton.guards[index] for index in self.sampled)
         self.blueprint = Blueprint(
             problem=forced,
@@ -71,7 +72,7 @@ class EnsembleModel:
             observed=(*map(term, self.names), *([penalty] if penalty else [])),
             running=(*bounds, *(each for each in path if each.constraint.penalty is None)),
             closing=tuple(HardLimit(each) for each in closing if each.penalty is None),
-            final=total([_INTEGRAL, goal and goal.final, last_penalty and product(self.sign, last_penalty)]) or term(0),
+            final=total([_INTEGRAL, final, last_penalty and product(self.sign, last_penalty)]) or term(0),
             guards=tuple((each.gap, each.mode, each.strict, each.whole) for each in guards),
         )
         # For each closing limit, its time. That of the end is infinite.

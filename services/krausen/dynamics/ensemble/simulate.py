@@ -1,4 +1,4 @@
-"""`simulate_many`, and the `Simulator` behind it, which runs one plan for one set of members after another."""
+"""`simulate_many`, and the `PlanSimulator` behind it, which runs one plan for one set of members after another."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -100,14 +100,14 @@ def simulate_many(
     problem, unchosen = with_choices(replace(problem, parameters=own), schedule)
     problem = with_horizon(problem, steps=steps)
     plan, warnings = plan_from(problem, schedule, keep_steps=steps is not None)
-    simulator = Simulator(problem, plan, tolerance)
+    simulator = PlanSimulator(problem, plan, tolerance)
     found = simulator.run(values)
     if found.failed.any():
         warnings.append(simulator.explain_failures(values, found.failed))
     return replace(_to_the_last_end(found), warnings=(*unchosen, *warnings))
 
 
-class Simulator:
+class PlanSimulator:
     """One plan, ready to be run. The problem has its optimised parameters as the plan chose them."""
 
     def __init__(self, problem: Problem, plan: RecipePlan, tolerance: float = TOLERANCE) -> None:
@@ -130,7 +130,7 @@ class Simulator:
             return np.linspace(0, self.problem.horizon.duration, self.problem.horizon.steps + 1)
         edges = nominal.edges[0]
         stages = self._model.automaton.stages
-        steps = [np.linspace(*edges[index : index + 2], stage.steps + 1) for index, stage in enumerate(stages)]
+        steps = [np.linspace(edges[index], edges[index + 1], stage.steps + 1) for index, stage in enumerate(stages)]
         grid = np.unique(np.concatenate(steps))
         for index in range(len(stages)):
             starts, rows = self.plan.moves(index, edges[index])
@@ -227,6 +227,7 @@ class Simulator:
 def _checked(problem: Problem, parameters: Any) -> dict[str, Floats]:
     if parameters is not None and not hasattr(parameters, "items"):
         raise InputError(f"parameters cannot be a {type(parameters).__name__}. Give a mapping from names to values.")
+    names = [each.name for each in problem.parameters]
     values = {}
     for name, given in () if parameters is None else parameters.items():
         try:
@@ -237,9 +238,7 @@ def _checked(problem: Problem, parameters: Any) -> dict[str, Floats]:
             raise InputError(f"the values of {quoted(str(name))} must be a number or a flat list of numbers.")
         for extreme in (array.min(), array.max()):
             # Without the states, since an initial value beyond its bound is only one member's miss.
-            with_parameters(
-                replace(problem, states=problem.states if np.isnan(extreme) else ()), {name: float(extreme)}
-            )
+            with_parameters(replace(problem, states=() if name in names else problem.states), {name: float(extreme)})
         values[name] = array
     count = max(map(len, values.values()), default=1)
     for name, array in values.items():

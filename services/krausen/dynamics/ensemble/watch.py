@@ -53,7 +53,8 @@ class StepWatch:
         """Take in the frames' own point in these lanes. Returns those in which a guard has changed sides."""
         frames = self._frames
         self._algebra.copy(self._states, frames.part("states"))
-        frames.call("watch", self._start, self._states, frames[Cell.TIME])
+        frames.call("watch", self._new, self._states, frames[Cell.TIME])
+        self.accept(lanes)
         crossed = self._code.variable(VECTOR, [0.0])
         for guard in self._code.loop(0, self._guards):
             crossed[0] = select(self._has_flipped(self._start, guard), 1.0, crossed[0])
@@ -105,7 +106,7 @@ class StepWatch:
         return convert(code, crossing[0], VECTOR), spacing
 
     def accept(self, accepted: Value) -> None:
-        """The last sample was the step's end, and is the next one's start."""
+        """The last sample is the next step's start."""
         for row in self._code.loop(0, self._frames.blueprint.rows["watch"]):
             self._start[row] = select(accepted, self._new[row], self._start[row])
 
