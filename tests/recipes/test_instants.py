@@ -60,6 +60,15 @@ def test_an_output_has_its_written_value_on_a_threshold(run):
     assert run.states["open"][-1] == pytest.approx(2, abs=1e-7)
 
 
+def test_an_event_s_values_see_its_own_condition_as_true():
+    events = {
+        f"e{i}": {"when": f"s < {i / 10}", "set": {"n": f"n + if(s < {i / 10}, 1, 0) + if(s >= {i / 10}, 100, 0)"}}
+        for i in range(1, 10)
+    }
+    model = {"states": {"s": {"initial": 1, "rate": "-s"}, "n": {"initial": 0, "rate": 0}}, "events": events}
+    assert krausen.simulate(krausen.loads({"model": model, "horizon": {"duration": 3}})).states["n"][-1] == 9
+
+
 @pytest.mark.parametrize("key", ["at_start", "persistent"])
 def test_the_keys_of_a_condition_need_one(key):
     with pytest.raises(krausen.InputError, match=f"{key}.*has none"):

@@ -6,7 +6,7 @@ equations are smooth. Every run has at least one phase, and a phase's duration i
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -106,6 +106,12 @@ def phases_of(problem: Problem) -> tuple[Phase, ...]:
 def within(flag: str, limit: Constraint) -> Constraint:
     """A constraint that compares zero with zero while the flag is off."""
     return replace(limit, left=apply("when", flag, limit.left), right=apply("when", flag, limit.right))
+
+
+def _reversed(gap: Expression) -> Expression:
+    """b - a for a - b."""
+    middle = operand_start(gap.postfix, len(gap.postfix) - 1)
+    return replace(gap, postfix=(*gap.postfix[middle:-1], *gap.postfix[:middle], gap.postfix[-1]))
 
 
 class _Lowering:
@@ -216,11 +222,25 @@ class _Lowering:
         return value
 
     def _event(self, index: int, event: Event) -> Event:
-        return replace(
-            event,
-            changes=tuple((name, self._plain(value)) for name, value in event.changes),
-            when=event.when and self._located(event.when, event=index),
-        )
+        when = event.when and self._located(event.when, event=index)
+        changes = tuple((name, self._as_triggered(value, index)) for name, value in event.changes)
+        return replace(event, changes=changes, when=when)
+
+    def _as_triggered(self, expression: Expression, event: int) -> Expression:
+        """A new value, with a mode in place of each comparison that the event's condition makes too.
+
+        The event comes just where such a comparison changes, so rounding would decide it.
+        """
+
+        def mode_of(guard: Guard) -> tuple[Instruction, ...] | None:
+            for each in (each for each in self._guards.values() if each.event == event and each.whole == guard.whole):
+                if (each.gap, each.strict) == (guard.gap, guard.strict):
+                    return (each.mode,)
+                if not each.whole and (_reversed(each.gap), not each.strict) == (guard.gap, guard.strict):
+                    return apply("not", each.mode).postfix
+            return None
+
+        return self._with_modes(expression, mode_of)
 
     def _least_duration(self) -> list[Constraint]:
         """A run that ended before a timed limit would escape it."""
@@ -244,6 +264,17 @@ class _Lowering:
 
     def _located(self, expression: Expression, *, phase: int | None = None, event: int | None = None) -> Expression:
         """The expression with a mode in place of each comparison and `floor`."""
+
+        def mode_of(guard: Guard) -> tuple[Instruction, ...]:
+            guard = replace(guard, phase=phase, event=event)
+            return (self._guards.setdefault(guard, replace(guard, mode=f"guard {len(self._guards)}")).mode,)
+
+        return self._with_modes(expression, mode_of)
+
+    def _with_modes(
+        self, expression: Expression, mode_of: Callable[[Guard], tuple[Instruction, ...] | None]
+    ) -> Expression:
+        """The expression with what `mode_of` gives, if anything, in place of each comparison and `floor`."""
         output: list[Instruction] = []
 
         def pop() -> Expression:
@@ -258,14 +289,15 @@ class _Lowering:
                 continue
             if item.operation == "floor":
                 guard = Guard("", pop(), whole=True)
+                written = guard.gap.postfix
             else:
                 right = pop()
                 left = pop()
+                written = (*left.postfix, *right.postfix)
                 larger, smaller = (left, right) if item.operation[0] == ">" else (right, left)
                 timer = self._timer(larger, smaller, after=True) or self._timer(smaller, larger, after=False)
                 guard = Guard("", apply("-", larger, smaller), strict=len(item.operation) == 1, timer=timer)
-            guard = replace(guard, phase=phase, event=event)
-            output.append(self._guards.setdefault(guard, replace(guard, mode=f"guard {len(self._guards)}")).mode)
+            output += mode_of(guard) or (*written, item)
         return replace(expression, postfix=tuple(output))
 
     def _timer(self, clock: Expression, due: Expression, *, after: bool) -> Timer | None:
