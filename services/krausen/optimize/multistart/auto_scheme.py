@@ -45,13 +45,14 @@ def first_scheme(grid: Grid, profile: Profile) -> Scheme:
     least = grid.problem.horizon.substeps
     if grid.layout.has_kinks:
         least = max(least, math.ceil(_SUBSTEPS_ACROSS_KINKS / grid.steps))
-    for scheme in _ladder(grid, "rk4", least):
+    implicit = Scheme("radau", max(least, math.ceil(_FIRST_IMPLICIT_SUBSTEPS / grid.steps)))
+    for scheme in (*_ladder(grid, "rk4", least), *_ladder(grid, "radau", implicit.substeps)):
         finer = _simulate(grid, replace(scheme, substeps=2 * scheme.substeps), profile)
         states = states_of_all(grid, finer.points)
         objective = finer.cost / grid.objective_weight
         if _error(grid, _simulate(grid, scheme, profile), states, objective) < _FIRST_AGREEMENT:
             return scheme
-    return Scheme("radau", max(least, math.ceil(_FIRST_IMPLICIT_SUBSTEPS / grid.steps)))
+    return implicit
 
 
 def finer_scheme(grid: Grid, profile: Profile, states: Floats, objective: float) -> Scheme | None:
