@@ -25,7 +25,7 @@ from packaging.version import Version
 PACKAGES = ("krausen", "krausen_coordinator", "krausen_operator", "krausen_solver")
 WINDOWS_ONLY = "krausen.base.windows"
 # The import names of the optional dependencies.
-OPTIONAL = ("asyncua", "cryptography", "serial")
+OPTIONAL = ("asyncua", "cryptography", "libsbml", "serial")
 PROGRAMS = Path(sys.executable).parent
 
 

@@ -94,6 +94,8 @@ def test_a_shared_option_is_where_the_index_says_and_looks_the_same():
     assert rows
     for flag, metavar, cell in rows:
         having = {name: options(name)[flag].metavar for name in COMMANDS if flag in options(name)}
+        # The importer writes one file, and not a folder of results.
+        having.pop("import" if flag == "--out" else "", None)
         # A group stands for its commands.
         shown = {name for name in having if " " not in name or name.split()[0] not in having}
         assert (shown, set(having.values())) == (set(re.findall(r"`(.*?)`", cell)), {metavar})

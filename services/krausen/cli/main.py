@@ -18,6 +18,7 @@ from krausen.cli.commands.control.command import control
 from krausen.cli.commands.data import data
 from krausen.cli.commands.examples import examples
 from krausen.cli.commands.fit import fit
+from krausen.cli.commands.import_model import import_model
 from krausen.cli.commands.plant import plant
 from krausen.cli.commands.simulate import simulate
 from krausen.cli.commands.solve import solve
@@ -113,6 +114,7 @@ def _application() -> typer.Typer:
     application.callback()(_options)
     for command in (examples, check, simulate, data, fit, solve, steady_state, control, plant, tune, up):
         application.command()(command)
+    application.command("import")(import_model)
     application.add_typer(jobs.application(), name="jobs")
     application.add_typer(sessions.application(), name="sessions")
     application.add_typer(record.application(), name="record")

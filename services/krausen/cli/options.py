@@ -15,7 +15,11 @@ if TYPE_CHECKING:
     from krausen.problem.model import Problem
 
 
-Source = Annotated[str, typer.Argument(metavar="PROBLEM", help="A problem file, or the name of an example.")]
+Source = Annotated[str, typer.Argument(metavar="PROBLEM", help="A problem file, an SBML model or an example.")]
+RunLength = Annotated[
+    float | None,
+    typer.Option("--duration", metavar="T", help="How long the run lasts. Default: the file's, or 100 for SBML."),
+]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Override a parameter. May be repeated.")
 ]
@@ -40,12 +44,12 @@ Noise = Annotated[
 ]
 
 
-def load_problem(source: str, settings: list[str] | None) -> "Problem":
-    """The problem, with the values of `--set` in it."""
+def load_problem(source: str, settings: list[str] | None, duration: float | None = None) -> "Problem":
+    """The problem, with the values of `--set` and `--duration` in it."""
     from krausen.problem.overrides import with_parameters
     from krausen.problem.reader import load
 
-    problem = load(source)
+    problem = load(source, duration=duration)
     for note in problem.notes:
         print_aside(f"note: {harmless(note)}\n")
     return with_parameters(problem, numbers_by_name("--set", settings))

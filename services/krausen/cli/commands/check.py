@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from krausen.cli import exit_status
-from krausen.cli.options import AsJson, Settings, Source, load_problem
+from krausen.cli.options import AsJson, RunLength, Settings, Source, load_problem
 from krausen.cli.terminal import print_json, print_summary
 
 if TYPE_CHECKING:
@@ -12,11 +12,11 @@ if TYPE_CHECKING:
     from krausen.problem.model import Control, Phase, Problem
 
 
-def check(source: Source, settings: Settings = None, as_json: AsJson = False) -> int:
+def check(source: Source, settings: Settings = None, duration: RunLength = None, as_json: AsJson = False) -> int:
     """Read a problem, look for mistakes and describe it."""
     from krausen.dynamics.simulation.inspection import inspect_problem
 
-    problem = load_problem(source, settings)
+    problem = load_problem(source, settings, duration)
     warnings = inspect_problem(problem)
     if as_json:
         print_json({**_description(problem), "warnings": warnings})

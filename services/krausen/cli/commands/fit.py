@@ -16,6 +16,7 @@ from krausen.cli.listings import aligned_lines
 from krausen.cli.options import (
     AsJson,
     Out,
+    RunLength,
     Server,
     Source,
     Workers,
@@ -44,6 +45,7 @@ def fit(
     source: Source,
     data: Annotated[list[str], typer.Argument(metavar="DATA", help="Files. A+B or a folder is one run.")],
     options: FitOptions,
+    duration: RunLength = None,
     settings: Annotated[
         list[str] | None,
         pairs_option("--set", "VALUE", "Override a parameter, or the first guess of an estimated one."),
@@ -62,7 +64,7 @@ def fit(
     from krausen.estimate.fitting.specify import specify
 
     overrides = by_name("--set", settings, "mu_max=0.4", str)
-    problem = load_problem(source, [f"{key}={value}" for key, value in for_all_runs(overrides).items()])
+    problem = load_problem(source, [f"{key}={value}" for key, value in for_all_runs(overrides).items()], duration)
     folder = _output_folder(out)
     options["parameters"] = fixed_values(overrides, options.get("estimate"))
     options["reading"] = reading

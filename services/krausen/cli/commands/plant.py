@@ -19,6 +19,7 @@ from krausen.cli.options import (
     AsJson,
     Noise,
     Out,
+    RunLength,
     Seed,
     Settings,
     Source,
@@ -82,6 +83,7 @@ def plant(
         str | None, typer.Option(metavar="NAME", help=f"Admit only this user, with the password in {_PASSWORD}.")
     ] = None,
     settings: Settings = None,
+    duration: RunLength = None,
     out: Out = None,
     as_json: AsJson = False,
 ) -> int:
@@ -98,7 +100,7 @@ def plant(
     if serial is not None and (certificate or private_key or trust or user):
         raise InputError("a serial line has neither certificates nor users. Leave those options out, or use --opcua.")
     require_extra("opcua" if serial is None else "serial")
-    problem = load_problem(source, settings)
+    problem = load_problem(source, settings, duration)
     folder = output_folder(out, simulation=True)
     served = served_tags(problem, opcua, serial, tags, None if measure is None else names_in(measure), lockstep)
     target = _tag_file_path(save_tags)

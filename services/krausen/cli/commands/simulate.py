@@ -6,7 +6,7 @@ import typer
 
 from krausen.cli import exit_status
 from krausen.cli.flags import with_reading
-from krausen.cli.options import AsJson, Out, Settings, Source, Steps, load_problem
+from krausen.cli.options import AsJson, Out, RunLength, Settings, Source, Steps, load_problem
 from krausen.cli.output import output_folder, save
 from krausen.cli.terminal import print_json, print_summary
 from krausen.data.options import Reading
@@ -21,6 +21,7 @@ def simulate(
     ] = None,
     steps: Steps = None,
     settings: Settings = None,
+    duration: RunLength = None,
     out: Out = None,
     as_json: AsJson = False,
     *,
@@ -32,7 +33,7 @@ def simulate(
     from krausen.report.result.instructions import final_states
     from krausen.report.result.summary import simulation_facts
 
-    problem = load_problem(source, settings)
+    problem = load_problem(source, settings, duration)
     folder = output_folder(out, simulation=True)
     run = simulate.simulate(problem, controls, steps=steps, reading=reading)
     files, saved = save(problem, run, folder)

@@ -9,6 +9,7 @@ from krausen.cli.flags import with_options
 from krausen.cli.options import (
     AsJson,
     Out,
+    RunLength,
     Server,
     Settings,
     Source,
@@ -36,13 +37,14 @@ def solve(
     source: Source,
     options: SolveOptions,
     settings: Settings = None,
+    duration: RunLength = None,
     workers: Workers = None,
     server: Server = None,
     out: Out = None,
     as_json: AsJson = False,
 ) -> int:
     """Find the best controls."""
-    problem = load_problem(source, settings)
+    problem = load_problem(source, settings, duration)
     folder = output_folder(out)
     with progress_display() as progress:
         result = solve_somewhere(problem, options, workers, server, progress)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from krausen.cli import exit_status
-from krausen.cli.options import AsJson, Settings, Source, load_problem
+from krausen.cli.options import AsJson, RunLength, Settings, Source, load_problem
 from krausen.cli.terminal import print_json, print_summary
 
 if TYPE_CHECKING:
@@ -19,13 +19,14 @@ def steady_state(
     maximize: Annotated[str | None, typer.Option(metavar="EXPR", help="What to make as large as possible.")] = None,
     minimize: Annotated[str | None, typer.Option(metavar="EXPR", help="What to make as small as possible.")] = None,
     settings: Settings = None,
+    duration: RunLength = None,
     as_json: AsJson = False,
 ) -> int:
     """Find the best steady state for a goal, and its stability."""
     from krausen.dynamics.steady import search
     from krausen.dynamics.steady.result import steady_state_to_dict
 
-    problem = load_problem(source, settings)
+    problem = load_problem(source, settings, duration)
     found = search.steady_state(problem, maximize=maximize, minimize=minimize)
     good = found.status == "optimal"
     if as_json:

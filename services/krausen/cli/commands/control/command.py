@@ -13,6 +13,7 @@ from krausen.cli.options import (
     AsJson,
     Noise,
     Out,
+    RunLength,
     Seed,
     Server,
     Settings,
@@ -98,6 +99,7 @@ def control(
     http: plant_options.Http = None,
     steps: Steps = None,
     settings: Settings = None,
+    duration: RunLength = None,
     out: Out = None,
     as_json: AsJson = False,
 ) -> int:
@@ -110,7 +112,7 @@ def control(
     from krausen.problem.overrides import with_horizon
     from krausen.report.trial.summary import trial_facts
 
-    problem = with_horizon(load_problem(source, settings), steps)
+    problem = with_horizon(load_problem(source, settings, duration), steps)
     measured = None if measure is None else names_in(measure)
     noises = numbers_by_name("--noise", noise, "S=0.1")
     plant = PlantSettings(
