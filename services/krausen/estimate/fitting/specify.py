@@ -14,11 +14,11 @@ from krausen.base.options import check_names, defaults_of
 from krausen.data.options import Reading
 from krausen.data.parsing.vocabulary import SECONDS_PER_UNIT
 from krausen.data.read import RunReader, find_column
-from krausen.data.run import Column, Run
+from krausen.data.run import Run
 from krausen.data.time.start import in_time_unit
 from krausen.estimate.fitting.inputs import choices
 from krausen.estimate.fitting.inputs.binding import RunBinder
-from krausen.estimate.fitting.inputs.checks import check_known, check_spec, measured_expression
+from krausen.estimate.fitting.inputs.checks import check_spec, measured_expression
 from krausen.estimate.fitting.inputs.columns import (
     Headers,
     check_one_unit,
@@ -26,14 +26,21 @@ from krausen.estimate.fitting.inputs.columns import (
     is_measurement,
     listed_headers,
     match,
+    measurement_aliases,
+    measurement_called,
     with_event_marks,
 )
 from krausen.estimate.fitting.inputs.run_table import RunTable, read_run_table
-from krausen.estimate.fitting.inputs.sample_sigmas import settled_sigmas, with_sigma_column
-from krausen.estimate.fitting.inputs.selection import Stretch, stretches_of, thinned, without_stretches
+from krausen.estimate.fitting.inputs.sample_sigmas import (
+    add_sigma_columns,
+    measured_quantities,
+)
+from krausen.estimate.fitting.inputs.selection import (
+    selected_samples,
+)
 from krausen.estimate.fitting.inputs.sources import RunFiles, read_runs, with_distinct_names
 from krausen.estimate.fitting.options import Data, FitOptions
-from krausen.estimate.fitting.spec import DEFAULT_ITERATIONS, DEFAULT_STARTS, FitSpec, Loss, MeasuredQuantity, RunSpec
+from krausen.estimate.fitting.spec import DEFAULT_ITERATIONS, DEFAULT_STARTS, FitSpec, Loss, RunSpec
 from krausen.problem.dependencies import all_dependencies, direct_dependencies
 from krausen.problem.model import Problem
 
@@ -64,15 +71,17 @@ def specify(problem: Problem, data: Data | Sequence[RunFiles], **given: Unpack[F
         match(problem, run, headers[k], [*(shared or ()), *per_run, *controls[k], *events[k], *parameters[k]])
         for k, run in enumerate(runs)
     ]
-    aliases = _aliases(problem, matches)
-    sigma = {_measurement(key, aliases, "it cannot have a sigma"): x for key, x in (options["sigma"] or {}).items()}
+    aliases = measurement_aliases(problem, matches)
+    sigma = {
+        measurement_called(key, aliases, "it cannot have a sigma"): x for key, x in (options["sigma"] or {}).items()
+    }
     specs = []
     for k, (run, found) in enumerate(zip(runs, matches, strict=True)):
-        used = _add_sigma_columns(run, found, sigma, headers[k])
+        used = add_sigma_columns(run, found, sigma, headers[k])
         bound = binder.bind(run, found, controls[k], events[k], parameters[k], used)
         specs.append(replace(bound, validation=k >= fitted))
-    specs = _selected(specs, options, aliases, binder)
-    specs, measurements = _measurements(specs, sigma, runs, binder)
+    specs = selected_samples(specs, options, aliases, binder)
+    specs, measurements = measured_quantities(specs, sigma, runs, binder)
 
     influences = _influences(problem, [each.name for each in measurements])
     if shared is None:
@@ -192,94 +201,6 @@ def _check_headers(problem: Problem, columns: Headers, runs: Sequence[Run]) -> N
                 check_one_unit(meant, header)
         except InputError as error:
             raise InputError(f"--column {quoted(str(key))}: {error.reason}") from None
-
-
-def _aliases(problem: Problem, matches: Sequence[Mapping[str, Sequence[Column]]]) -> dict[str, str]:
-    """What options may call each measurement, without spaces. Its column's header is shorter than an expression."""
-    pairs = [
-        (name, columns[0].name) for found in matches for name, columns in found.items() if is_measurement(problem, name)
-    ]
-    return {header.replace(" ", ""): name for name, header in pairs} | {
-        name.replace(" ", ""): name for name, _ in pairs
-    }
-
-
-def _measurement(key: object, aliases: Mapping[str, str], consequence: str) -> str:
-    name = str(key) if key in aliases.values() else aliases.get(str(key).replace(" ", ""), str(key))
-    check_known([name], list(dict.fromkeys(aliases.values())), f"measured in these data, so {consequence}")
-    return name
-
-
-def _add_sigma_columns(
-    run: Run, found: dict[str, list[Column]], sigma: Mapping[str, object], headers: Headers
-) -> list[str]:
-    """Give the columns in `found` the spreads that `sigma` asks for, and name the columns that those came from."""
-    used = []
-    for name, given in sigma.items():
-        if name in found and choices.names_column(given):
-            own = listed_headers(headers.get(name, ()))
-            factors = {column.name: header for header in own for column in columns_called(run, header)}
-            found[name] = [
-                with_sigma_column(run, column, str(given), factors.get(column.name)) for column in found[name]
-            ]
-            used += [column.name for column in columns_called(run, str(given))]
-        elif name in found:
-            found[name] = [replace(column, spreads=()) for column in found[name]]
-    return used
-
-
-def _selected(
-    runs: Sequence[RunSpec], options: FitOptions, aliases: Mapping[str, str], binder: RunBinder
-) -> list[RunSpec]:
-    """The runs without what is excluded, and thinned."""
-    names = [run.name for run in runs]
-    stretches: list[list[tuple[str, Stretch]]] = [[] for _ in runs]
-    for stretch in stretches_of(options["exclude"], binder.hours):
-        name = choices.bare(stretch.key)
-        meant = set(aliases.values()) if name == "*" else {_measurement(name, aliases, "none of it can be excluded")}
-        is_used = False
-        for run, own, applies in zip(runs, stretches, choices.by_run({stretch.key: True}, names), strict=True):
-            pairs = [(each.measurement, stretch) for each in run.samples if applies and each.measurement in meant]
-            is_used = is_used or bool(without_stretches(run, pairs, "", []).excluded)
-            own += pairs
-        if not is_used:
-            binder.warnings.append(f"--exclude {quoted(stretch.text)} holds no sample, so it has no effect.")
-    selected = []
-    for run, own, every in zip(runs, stretches, choices.by_run(options["every"], names), strict=True):
-        run = without_stretches(run, own, binder.problem.horizon.time_unit, binder.notes)
-        if not run.samples:
-            raise InputError(
-                f"--exclude leaves nothing of the run {quoted(run.name)}. Leave it out of the data instead."
-            )
-        intervals = {_measurement(key, aliases, "it cannot be thinned"): value for key, value in every.items()}
-        selected.append(thinned(run, intervals, binder.hours, binder.notes))
-    return selected
-
-
-def _measurements(
-    specs: list[RunSpec], sigma: Mapping[str, object], runs: Sequence[Run], binder: RunBinder
-) -> tuple[list[RunSpec], list[MeasuredQuantity]]:
-    """What is measured, with its sigma, and the runs with those that their data give."""
-    measurements = []
-    for name in dict.fromkeys(each.measurement for run in specs for each in run.samples):
-        specs, typical = settled_sigmas(specs, name, binder.warnings)
-        given = sigma.get(name)
-        parts = (typical or 0.0, 0.0)
-        if typical:
-            binder.notes.append(f"The sigmas of {name} come from {quoted(str(given)) if given else 'its ± cells'}.")
-        elif choices.names_column(given):
-            try:
-                if not any(columns_called(run, str(given)) for run in runs):
-                    find_column(runs[0], str(given))
-            except InputError as error:
-                raise InputError(f"the sigma of {quoted(name)} is not a number, and {error.reason}") from None
-            raise InputError(
-                f"{quoted(str(given))} has no positive value beside a sample of {quoted(name)}. Check --sigma."
-            )
-        elif name in sigma:
-            parts = choices.sigma_parts(name, given)
-        measurements.append(MeasuredQuantity(name, name, *parts, binder.units[name]))
-    return specs, measurements
 
 
 def _influences(problem: Problem, measured: Sequence[str]) -> set[str]:

@@ -13,6 +13,7 @@ from krausen.data.parsing.vocabulary import Heading, fold_name
 from krausen.data.read import find_column
 from krausen.data.run import Column, Run
 from krausen.data.units import IDENTITY, Conversion, conversion
+from krausen.estimate.fitting.inputs.checks import check_known
 from krausen.problem.model import Problem, measurable
 
 Headers = Mapping[str, str | Sequence[str]]
@@ -135,3 +136,19 @@ def check_apart(name: str, columns: Sequence[Column]) -> None:
 def _header(column: Column) -> str:
     """Without the number that the reader gives to columns of one name."""
     return re.sub(r" #\d+$", "", column.name)
+
+
+def measurement_aliases(problem: Problem, matches: Sequence[Mapping[str, Sequence[Column]]]) -> dict[str, str]:
+    """What options may call each measurement, without spaces. Its column's header is shorter than an expression."""
+    pairs = [
+        (name, columns[0].name) for found in matches for name, columns in found.items() if is_measurement(problem, name)
+    ]
+    return {header.replace(" ", ""): name for name, header in pairs} | {
+        name.replace(" ", ""): name for name, _ in pairs
+    }
+
+
+def measurement_called(key: object, aliases: Mapping[str, str], consequence: str) -> str:
+    name = str(key) if key in aliases.values() else aliases.get(str(key).replace(" ", ""), str(key))
+    check_known([name], list(dict.fromkeys(aliases.values())), f"measured in these data, so {consequence}")
+    return name

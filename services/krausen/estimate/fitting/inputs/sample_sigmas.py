@@ -1,19 +1,22 @@
 """Sigmas that the data give for each sample: a column that `--sigma` names, or cells like `1.2 ± 0.1`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from statistics import median
 
 from krausen.base.errors import InputError
 from krausen.base.messages import counted, quoted
+from krausen.data.read import find_column
 from krausen.data.run import Column, Run
 from krausen.data.units import conversion
-from krausen.estimate.fitting.inputs.columns import columns_called, factor_of
-from krausen.estimate.fitting.spec import RunSpec
+from krausen.estimate.fitting.inputs import choices
+from krausen.estimate.fitting.inputs.binding import RunBinder
+from krausen.estimate.fitting.inputs.columns import Headers, columns_called, factor_of, listed_headers
+from krausen.estimate.fitting.spec import MeasuredQuantity, RunSpec
 
 
-def with_sigma_column(run: Run, column: Column, header: str, own_header: str | None) -> Column:
+def _with_sigma_column(run: Run, column: Column, header: str, own_header: str | None) -> Column:
     """The measured column with the values under `header` as its spreads, row by row.
 
     Those are in the measured column's unit unless they state another, and so take the factor in `own_header` too.
@@ -49,7 +52,7 @@ def with_sigma_column(run: Run, column: Column, header: str, own_header: str | N
     return replace(column, spreads=[value * factor for value in given])
 
 
-def settled_sigmas(runs: Sequence[RunSpec], name: str, warnings: list[str]) -> tuple[list[RunSpec], float | None]:
+def _settled_sigmas(runs: Sequence[RunSpec], name: str, warnings: list[str]) -> tuple[list[RunSpec], float | None]:
     """The runs with a sigma for every sample of one measurement, and the median of those that the data give.
 
     That stands in for a missing one, and for a zero, which only says that some replicates agreed. Else it is None.
@@ -73,3 +76,47 @@ def settled_sigmas(runs: Sequence[RunSpec], name: str, warnings: list[str]) -> t
         )
         settled.append(replace(run, samples=tuple(samples)))
     return settled, typical
+
+
+def add_sigma_columns(
+    run: Run, found: dict[str, list[Column]], sigma: Mapping[str, object], headers: Headers
+) -> list[str]:
+    """Give the columns in `found` the spreads that `sigma` asks for, and name the columns that those came from."""
+    used = []
+    for name, given in sigma.items():
+        if name in found and choices.names_column(given):
+            own = listed_headers(headers.get(name, ()))
+            factors = {column.name: header for header in own for column in columns_called(run, header)}
+            found[name] = [
+                _with_sigma_column(run, column, str(given), factors.get(column.name)) for column in found[name]
+            ]
+            used += [column.name for column in columns_called(run, str(given))]
+        elif name in found:
+            found[name] = [replace(column, spreads=()) for column in found[name]]
+    return used
+
+
+def measured_quantities(
+    specs: list[RunSpec], sigma: Mapping[str, object], runs: Sequence[Run], binder: RunBinder
+) -> tuple[list[RunSpec], list[MeasuredQuantity]]:
+    """What is measured, with its sigma, and the runs with those that their data give."""
+    measurements = []
+    for name in dict.fromkeys(each.measurement for run in specs for each in run.samples):
+        specs, typical = _settled_sigmas(specs, name, binder.warnings)
+        given = sigma.get(name)
+        parts = (typical or 0.0, 0.0)
+        if typical:
+            binder.notes.append(f"The sigmas of {name} come from {quoted(str(given)) if given else 'its ± cells'}.")
+        elif choices.names_column(given):
+            try:
+                if not any(columns_called(run, str(given)) for run in runs):
+                    find_column(runs[0], str(given))
+            except InputError as error:
+                raise InputError(f"the sigma of {quoted(name)} is not a number, and {error.reason}") from None
+            raise InputError(
+                f"{quoted(str(given))} has no positive value beside a sample of {quoted(name)}. Check --sigma."
+            )
+        elif name in sigma:
+            parts = choices.sigma_parts(name, given)
+        measurements.append(MeasuredQuantity(name, name, *parts, binder.units[name]))
+    return specs, measurements

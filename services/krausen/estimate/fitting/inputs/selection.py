@@ -9,6 +9,9 @@ from typing import NamedTuple
 from krausen.base.errors import InputError
 from krausen.base.messages import counted, quoted
 from krausen.estimate.fitting.inputs import choices
+from krausen.estimate.fitting.inputs.binding import RunBinder
+from krausen.estimate.fitting.inputs.columns import measurement_called
+from krausen.estimate.fitting.options import FitOptions
 from krausen.estimate.fitting.spec import Exclusion, RunSpec, Samples
 
 # Times that differ by this share are one, since units are converted and files round.
@@ -24,7 +27,7 @@ class Stretch(NamedTuple):
     end: float
 
 
-def stretches_of(given: str | Sequence[str] | None, hours: float) -> list[Stretch]:
+def _stretches_of(given: str | Sequence[str] | None, hours: float) -> list[Stretch]:
     """The stretches in texts like `F4:CO2@2..3.5`. The problem's unit of time lasts `hours`."""
     stretches = []
     for text in [given] if isinstance(given, str) else given or ():
@@ -41,7 +44,7 @@ def stretches_of(given: str | Sequence[str] | None, hours: float) -> list[Stretc
     return stretches
 
 
-def without_stretches(run: RunSpec, stretches: Sequence[tuple[str, Stretch]], unit: str, notes: list[str]) -> RunSpec:
+def _without_stretches(run: RunSpec, stretches: Sequence[tuple[str, Stretch]], unit: str, notes: list[str]) -> RunSpec:
     """The run with the samples in each stretch of a measurement set aside. One that has none of them is passed over."""
     samples = {each.measurement: each for each in run.samples}
     excluded = []
@@ -62,7 +65,7 @@ def without_stretches(run: RunSpec, stretches: Sequence[tuple[str, Stretch]], un
     return replace(run, samples=tuple(each for each in samples.values() if each.times), excluded=tuple(excluded))
 
 
-def thinned(run: RunSpec, every: Mapping[str, object], hours: float, notes: list[str]) -> RunSpec:
+def _thinned(run: RunSpec, every: Mapping[str, object], hours: float, notes: list[str]) -> RunSpec:
     """The run with only the first sampling time in each interval of a measurement."""
     samples = []
     for each in run.samples:
@@ -82,3 +85,33 @@ def thinned(run: RunSpec, every: Mapping[str, object], hours: float, notes: list
 def _kept(samples: Samples, flags: Sequence[bool]) -> Samples:
     times, values, sigmas = (tuple(compress(each, flags)) for each in (samples.times, samples.values, samples.sigmas))
     return Samples(samples.measurement, times, values, tuple(compress(samples.sides, flags)), sigmas)
+
+
+def selected_samples(
+    runs: Sequence[RunSpec], options: FitOptions, aliases: Mapping[str, str], binder: RunBinder
+) -> list[RunSpec]:
+    """The runs without what is excluded, and thinned."""
+    names = [run.name for run in runs]
+    stretches: list[list[tuple[str, Stretch]]] = [[] for _ in runs]
+    for stretch in _stretches_of(options["exclude"], binder.hours):
+        name = choices.bare(stretch.key)
+        meant = (
+            set(aliases.values()) if name == "*" else {measurement_called(name, aliases, "none of it can be excluded")}
+        )
+        is_used = False
+        for run, own, applies in zip(runs, stretches, choices.by_run({stretch.key: True}, names), strict=True):
+            pairs = [(each.measurement, stretch) for each in run.samples if applies and each.measurement in meant]
+            is_used = is_used or bool(_without_stretches(run, pairs, "", []).excluded)
+            own += pairs
+        if not is_used:
+            binder.warnings.append(f"--exclude {quoted(stretch.text)} holds no sample, so it has no effect.")
+    selected = []
+    for run, own, every in zip(runs, stretches, choices.by_run(options["every"], names), strict=True):
+        run = _without_stretches(run, own, binder.problem.horizon.time_unit, binder.notes)
+        if not run.samples:
+            raise InputError(
+                f"--exclude leaves nothing of the run {quoted(run.name)}. Leave it out of the data instead."
+            )
+        intervals = {measurement_called(key, aliases, "it cannot be thinned"): value for key, value in every.items()}
+        selected.append(_thinned(run, intervals, binder.hours, binder.notes))
+    return selected
