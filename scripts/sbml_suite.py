@@ -7,8 +7,8 @@ The exit status is 1 if any failed or is wrong.
 
 import argparse
 import csv
+import os
 import sys
-import time
 from collections import Counter
 from pathlib import Path
 
@@ -39,7 +39,7 @@ def main() -> int:
     if not verdicts:
         parser.error("there are no cases in that folder")
     counts = ", ".join(f"{verdicts[each]} {each}" for each in ("passed", "refused", "failed", "wrong"))
-    print(f"{verdicts.total()} cases: {counts}, in {time.process_time():.0f} s of processor time")
+    print(f"{verdicts.total()} cases: {counts}, in {sum(os.times()[:4]):.0f} s of processor time")
     return int(bool(verdicts["failed"] or verdicts["wrong"]))
 
 
@@ -67,7 +67,7 @@ def judge(model: Path) -> tuple[str, str]:
     found |= {**run.states, **run.algebraics, **run.outputs}
     with (case / f"{case.name}-results.csv").open(newline="") as file:
         header, *table = filter(None, csv.reader(file))
-    document = read_sbml(str(model), model.read_text(encoding="utf-8"))
+    document, _ = read_sbml(str(model), model.read_text(encoding="utf-8"))
     for column, name in enumerate(map(str.strip, header[1:]), 1):
         expected = np.array([float(row[column]) for row in table])
         values = reported(document.getModel(), name, found, settings)[rows]

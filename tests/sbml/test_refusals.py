@@ -33,6 +33,14 @@ PACKAGE = 'xmlns:p="http://www.sbml.org/sbml/level3/version1/{}/version1" p:requ
 RANDOM = '<annotation><distribution xmlns="http://sbml.org/annotations/distribution"/></annotation>'
 LEVEL_1 = '<sbml xmlns="http://www.sbml.org/sbml/level1" level="1" version="2"><model/></sbml>'
 FAST = model(*CELL, reaction("r", "A", {"A": -1})).replace('reversible="', 'fast="true" reversible="')
+# A parameter that replaces what its submodel does not have.
+MISFIT = parameter(
+    "k",
+    1,
+    inner=tag(
+        "comp:listOfReplacedElements", tag("comp:replacedElement", **{"comp:submodelRef": "a", "comp:idRef": "z"})
+    ),
+)
 DOUBLING = [function(f"f{i + 1}", f"lambda(x, f{i}(x)/f{i}(x))") for i in range(40)]
 
 
@@ -78,6 +86,11 @@ REFUSED = {
     "nest deeper": model(X, rate("x", "<apply><abs/>" * 5000 + "<cn>1</cn>" + "</apply>" * 5000)),
     "more operands": model(X, rate("x", "<apply><plus/>" + "<cn>1</cn>" * 5000 + "</apply>")),
     "more elements": model(X, notes="<a/>" * limits.MAX_SBML_ELEMENTS),
+    "more ids": model(X, notes='<a id="a"/>' * limits.MAX_SBML_IDS),
+    "more attributes": model(X, root=" ".join(f'xmlns:a{i}="urn:{i}"' for i in range(1000))),
+    "limit of 30,000 ids": nested([[submodel(f"s{i}", "m1") for i in range(200)], [parameter("k", 1)] * 200]),
+    "is no known SBML": model(X).replace('version="2"', 'version="9"'),
+    "cannot be flattened": nested([[submodel("a", "m1"), MISFIT], []]),
     "not well-formed": model(X)[:-20],
     "begins with '<html>'": "<html><body>Not found</body></html>",
     "not valid SBML": model(tag("parameter", id="x y", constant=True)),

@@ -45,16 +45,16 @@ def load(source: str | os.PathLike[str], *, duration: float | None = None) -> Pr
 
 def import_sbml(path: str, choices: "ImportChoices") -> Problem:
     """The problem of an SBML model. Its `source` is the problem file."""
-    text = _text_at(path, is_sbml=True)
+    text = _text_at(path)
     if not _XML.match(text):
         raise InputError("this is not an SBML file, which is XML. Export the model as SBML.", origin=path)
     return _imported(path, text, choices)
 
 
-def _text_at(path: str, *, is_sbml: bool = False) -> str:
+def _text_at(path: str) -> str:
     if not os.path.exists(path):
         raise InputError(f"there is no such file or example. {_nearest(path)}", origin=path or "''")
-    return read_text(path, MAX_SBML_BYTES if is_sbml or path.lower().endswith(_SBML_ENDINGS) else MAX_PROBLEM_BYTES)
+    return read_text(path, MAX_SBML_BYTES if path.lower().endswith(_SBML_ENDINGS) else MAX_PROBLEM_BYTES)
 
 
 def _imported(path: str, xml: str, choices: "ImportChoices") -> Problem:

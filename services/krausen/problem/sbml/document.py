@@ -6,6 +6,8 @@ libSBML never opens a user's file. It is given text that has been scanned for en
 
 import os
 import re
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,25 +19,32 @@ import libsbml
 from krausen.base.errors import InputError
 from krausen.base.messages import quoted
 from krausen.base.text import read_text
-from krausen.problem.sbml import limits
+from krausen.problem.sbml import flattening, limits
 
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ required")
 _RATE_OF = "http://www.sbml.org/sbml/symbols/rateOf"
+_NAMESPACES = {
+    (str(level), str(version)): libsbml.SBMLNamespaces.getSBMLNamespaceURI(level, version)
+    for level, versions in ((2, 5), (3, 2))
+    for version in range(1, versions + 1)
+}
 _UNDERSTOOD = ("comp", "l3v2extendedmath")
-# libSBML's codes for faults in annotations and in notes, which change no equation.
-_COSMETIC = (range(10401, 10405), range(10801, 10806))
 
 
-def read_sbml(path: str, text: str) -> Any:
-    """The document of the file at `path`, whose content is `text`, with its submodels written out."""
+def read_sbml(path: str, text: str) -> tuple[Any, bool]:
+    """The flat document of the file at `path`, whose content is `text`, and whether its lines are still the file's."""
     files = _LinkedFiles(path)
     document = files.parse(path, text)
-    if document.isPackageEnabled("comp"):
-        with tempfile.TemporaryDirectory(prefix="krausen-") as folder:
-            files.redirect(path, document, Path(folder))
-            files.check_size(document, document.getModel())
-            _flatten(document, path)
-    return document
+    if not document.isPackageEnabled("comp"):
+        return document, True
+    with tempfile.TemporaryDirectory(prefix="krausen-") as folder:
+        files.redirect(path, document, Path(folder))
+        files.check_size(document, document.getModel())
+        flat = _flattened(document, Path(folder, "flat.xml"), path)
+    try:
+        return _LinkedFiles(path).parse(path, flat), False
+    except InputError as error:
+        raise InputError(f"with its submodels written out, {error.reason}", origin=path) from None
 
 
 class _Extent(NamedTuple):
@@ -43,6 +52,7 @@ class _Extent(NamedTuple):
 
     submodels: int
     elements: int
+    ids: int
     has_rate_of: bool
 
 
@@ -54,6 +64,7 @@ class _LinkedFiles:
         self._folder = Path(os.path.realpath(os.path.dirname(path)))
         self._bytes = 0
         self._elements = 0
+        self._ids = 0
         self._copies: dict[Path, str] = {}
         # By the path of its copy.
         self._documents: dict[str, Any] = {}
@@ -65,10 +76,8 @@ class _LinkedFiles:
         self._bytes += len(text)
         self._scan(path, text)
         document = libsbml.readSBMLFromString(text)
-        if document.getLevel() == 1:
-            raise InputError("SBML Level 1 is not supported. Export the model as Level 2 or 3.", origin=path)
-        if fault := _first_fault(document):
-            raise InputError(f"this is not valid SBML: {_message(fault)}", origin=path, line=fault.getLine() or None)
+        if fault := flattening.first_fault(document):
+            raise InputError(f"this is not valid SBML: {quoted(fault[0], 400)}", origin=path, line=fault[1] or None)
         if document.getModel() is None and path == self._path:
             raise InputError("this SBML file has no model in it. Export it again.", origin=path)
         return document
@@ -79,15 +88,17 @@ class _LinkedFiles:
         # For each open element, how deep libSBML nests it: each further operand of a sum adds a level.
         depths: list[int] = []
         applying: list[bool] = []
+        namespaces: list[str] = []
 
         def refuse(reason: str) -> None:
             raise InputError(reason, origin=path, line=parser.CurrentLineNumber)
 
         def start(tag: str, attributes: dict[str, str]) -> None:
             name = tag.rpartition(" ")[2]
-            if not depths and (fault := _fault_of_root(name, attributes)):
+            if not depths and (fault := _fault_of_root(tag, attributes)):
                 refuse(fault)
             self._elements += 1
+            self._ids += "id" in attributes
             if applying and applying[-1]:
                 depths[-1] += 1
             depths.append(depths[-1] if depths else 0)
@@ -98,6 +109,10 @@ class _LinkedFiles:
                 refuse(f"a formula has more operands than the limit of {limits.MAX_SBML_OPERANDS:,}. Split it.")
             if self._elements > limits.MAX_SBML_ELEMENTS:
                 refuse(f"there are more elements than the limit of {limits.MAX_SBML_ELEMENTS:,}. Use a smaller model.")
+            if self._ids > limits.MAX_SBML_IDS:
+                refuse(f"there are more ids than the limit of {limits.MAX_SBML_IDS:,}. Use a smaller model.")
+            if len(attributes) + len(namespaces) > limits.MAX_SBML_ATTRIBUTES:
+                refuse(f"there are more attributes than the limit of {limits.MAX_SBML_ATTRIBUTES}. Use fewer.")
 
         def end(tag: str) -> None:
             depths.pop()
@@ -105,6 +120,8 @@ class _LinkedFiles:
 
         parser.StartElementHandler = start
         parser.EndElementHandler = end
+        parser.StartNamespaceDeclHandler = lambda prefix, uri: namespaces.append(uri)
+        parser.EndNamespaceDeclHandler = lambda prefix: namespaces.pop()
         parser.StartDoctypeDeclHandler = lambda *_: refuse(
             "there is a DOCTYPE, which SBML does not use. Its entities are never read. Remove it."
         )
@@ -157,11 +174,17 @@ class _LinkedFiles:
         text = model.toSBML()
         submodels = sum(1 + part.submodels for part in parts)
         elements = text.count("<") // 2 + sum(part.elements for part in parts)
-        if submodels > limits.MAX_SUBMODELS or elements > limits.MAX_SBML_ELEMENTS:
-            reason = f"{limits.MAX_SUBMODELS:,} submodels or {limits.MAX_SBML_ELEMENTS:,} elements"
-            raise InputError(f"written out, it is over the limit of {reason}. Use a smaller model.", origin=self._path)
+        ids = text.count(' id="') + sum(part.ids for part in parts)
+        for what, count, most in (
+            ("submodels", submodels, limits.MAX_SUBMODELS),
+            ("elements", elements, limits.MAX_SBML_ELEMENTS),
+            ("ids", ids, limits.MAX_SBML_IDS),
+        ):
+            if count > most:
+                reason = f"written out, it is over the limit of {most:,} {what}. Use a smaller model."
+                raise InputError(reason, origin=self._path)
         extent = self._extents[key] = _Extent(
-            submodels, elements, _RATE_OF in text or any(x.has_rate_of for x in parts)
+            submodels, elements, ids, _RATE_OF in text or any(x.has_rate_of for x in parts)
         )
         return extent
 
@@ -197,9 +220,17 @@ def _line_ends(match: re.Match[str]) -> str:
     return "\n" * match[0].count("\n")
 
 
-def _fault_of_root(name: str, attributes: dict[str, str]) -> str | None:
+def _fault_of_root(tag: str, attributes: dict[str, str]) -> str | None:
+    namespace, _, name = tag.rpartition(" ")
     if name != "sbml":
         return f"this XML is not SBML: it begins with {quoted(f'<{name}>')}. Export the model as SBML."
+    level, version = (attributes.get(key, "").strip() for key in ("level", "version"))
+    if level == "1":
+        return "SBML Level 1 is not supported. Export the model as Level 2 or 3."
+    # libSBML aborts on some that do not match.
+    if _NAMESPACES.get((level, version)) != namespace:
+        edition = f"Level {quoted(level)}, Version {quoted(version)} in the namespace {quoted(namespace)}"
+        return f"{edition} is no known SBML. Export the model as Level 2 or 3."
     for key, value in attributes.items():
         if match := _PACKAGE.fullmatch(key):
             if match[1] == "fbc":
@@ -209,28 +240,18 @@ def _fault_of_root(name: str, attributes: dict[str, str]) -> str | None:
     return None
 
 
-def _first_fault(document: Any) -> Any:
-    for error in map(document.getError, range(document.getNumErrors())):
-        if (error.isError() or error.isFatal()) and not any(error.getErrorId() in each for each in _COSMETIC):
-            return error
-    return None
-
-
-def _message(error: Any) -> str:
-    """libSBML quotes the rule that is broken, and then says where. The last is what helps."""
-    detail = error.getMessage().strip().rpartition("\n")[2].strip()
-    brief = error.getShortMessage().rstrip(".")
-    return f"{brief}." if detail.startswith("Reference:") else f"{brief}: {quoted(detail, 300)}"
-
-
-def _flatten(document: Any, path: str) -> None:
-    options = libsbml.ConversionProperties()
-    options.addOption("flatten comp", True)
-    # The validators would refuse a model over its units, and their time has no bound.
-    options.addOption("performValidation", False)
-    document.getErrorLog().clearLog()
-    status = document.convert(options)
-    fault = _first_fault(document)
-    if status != libsbml.LIBSBML_OPERATION_SUCCESS or fault:
-        cause = _message(fault) if fault else "libSBML gives no reason."
-        raise InputError(f"its submodels (the package comp) cannot be flattened. {cause}", origin=path)
+def _flattened(document: Any, file: Path, path: str) -> str:
+    """The text of a document with its submodels written out, by way of `file`."""
+    file.write_text(libsbml.writeSBMLToString(document), encoding="utf-8")
+    command = [sys.executable, "-P", flattening.__file__, str(file)]
+    try:
+        done = subprocess.run(command, capture_output=True, timeout=limits.MAX_FLATTENING_SECONDS, check=True)
+    except subprocess.TimeoutExpired:
+        cause = f"That takes over {limits.MAX_FLATTENING_SECONDS} s. Use a smaller model."
+    except subprocess.CalledProcessError:
+        cause = "libSBML crashes on them, as when an element replaces one of another kind. Validate the model."
+    else:
+        if not done.stdout:
+            return file.read_text(encoding="utf-8")
+        cause = quoted(done.stdout.decode(errors="replace"), 400)
+    raise InputError(f"its submodels (the package comp) cannot be flattened. {cause}", origin=path)

@@ -21,9 +21,10 @@ def problem_text(path: str, xml: str, choices: ImportChoices) -> tuple[str, list
     from krausen.problem.sbml.document import read_sbml
     from krausen.problem.sbml.network import read_network
 
+    has_own_lines = True
     try:
         # The document owns the model, and has to outlive it.
-        document = read_sbml(path, xml)
+        document, has_own_lines = read_sbml(path, xml)
         network = read_network(document.getModel(), PurePath(path).stem)
         process = apply_choices(network, choices)
         draft = draft_of(network, process)
@@ -31,7 +32,9 @@ def problem_text(path: str, xml: str, choices: ImportChoices) -> tuple[str, list
     except RecursionError:
         raise InputError("its formulas, rules or submodels nest too deeply. Simplify the model.", origin=path) from None
     except InputError as error:
-        raise InputError(error.reason, origin=error.origin or path, line=error.line) from None
+        raise InputError(
+            error.reason, origin=error.origin or path, line=error.line if has_own_lines else None
+        ) from None
 
 
 def _lines(path: str, network: Network, process: Process, draft: Draft) -> Iterator[str]:
