@@ -11,14 +11,15 @@ import logging
 import os
 import sys
 import threading
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from importlib import metadata
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from krausen.codegen import native
+if TYPE_CHECKING:
+    from krausen.codegen import native
 
 MOST_IN_MEMORY = 64
 MOST_ON_DISK = 512
@@ -32,27 +33,32 @@ Sizes = dict[str, int]
 class CompiledCode:
     """Machine code, and the sizes of the memory that it expects."""
 
-    library: native.Library
+    library: "native.Library"
     sizes: Sizes
 
 
 _loaded: OrderedDict[str, CompiledCode] = OrderedDict()
 _loaded_lock = threading.Lock()
 _build_lock = threading.Lock()
+_seen: deque[str] = deque(maxlen=MOST_IN_MEMORY)
 
 
-def compiled(key: str, build: Callable[[], tuple[str, Sizes]]) -> CompiledCode:
+def compiled(key: str, build: Callable[[], tuple[str, Sizes]], *, announce: bool = True) -> CompiledCode:
     """The code that `key` describes in full. `build` gives its IR, and runs only when no cache has it."""
     if found := _recall(key):
         return found
+    # LLVM is slow to load, and an interpreted solve does without it.
+    from krausen.codegen import native
+
     with _build_lock:
         if found := _recall(key):
             return found
-        name = hashlib.sha256(f"{_generator_digest()} {native.platform()} {key}".encode()).hexdigest() + ".kernel"
+        name = _file_name(key)
         folders = _folders()
         entry = next(filter(None, (_read(folder / name) for folder in folders)), None)
         if entry is None:
-            logging.getLogger("krausen").info("compiling the model")
+            if announce:
+                logging.getLogger("krausen").info("compiling the model")
             source, sizes = build()
             entry = native.compile_object(source), sizes
             _write(folders[0] / name, *entry)
@@ -62,6 +68,43 @@ def compiled(key: str, build: Callable[[], tuple[str, Sizes]]) -> CompiledCode:
         if len(_loaded) > MOST_IN_MEMORY:
             _loaded.popitem(last=False)
     return found
+
+
+def is_loaded(key: str) -> bool:
+    return key in _loaded
+
+
+def is_stored(key: str) -> bool:
+    """Whether a folder has the code. It is quick to say no."""
+    start = _digest(key)
+    for folder in _folders():
+        with contextlib.suppress(OSError):
+            if any(name.startswith(start) for name in os.listdir(folder)) and _read(folder / _file_name(key)):
+                return True
+    return False
+
+
+def seen_before(key: str) -> bool:
+    """Whether this was asked with the same key lately, by any process that shares the first folder."""
+    path = _folders()[0] / f"{_digest(key)}.seen"
+    if path.name in _seen or os.path.exists(path):
+        return True
+    _seen.append(path.name)
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+        _keep_newest(path)
+    return False
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:32]
+
+
+def _file_name(key: str) -> str:
+    from krausen.codegen import native
+
+    return f"{_digest(key)}{_digest(f'{_generator_digest()} {native.platform()} {key}')}.kernel"
 
 
 def _recall(key: str) -> CompiledCode | None:
@@ -77,6 +120,8 @@ def _generator_digest() -> str:
 
     It covers every source file of the package, since a list of those that matter would go out of date.
     """
+    from importlib import metadata
+
     versions = [sys.version, *map(metadata.version, _GENERATING_LIBRARIES)]
     digest = hashlib.sha256(repr(versions).encode())
     (package,) = sys.modules["krausen"].__path__
@@ -134,5 +179,9 @@ def _write(path: Path, machine_code: bytes, sizes: Sizes) -> None:
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
-        for old in sorted(path.parent.glob("*.kernel"), key=os.path.getmtime)[:-MOST_ON_DISK]:
-            old.unlink()
+        _keep_newest(path)
+
+
+def _keep_newest(like: Path) -> None:
+    for old in sorted(like.parent.glob(f"*{like.suffix}"), key=os.path.getmtime)[:-MOST_ON_DISK]:
+        old.unlink()

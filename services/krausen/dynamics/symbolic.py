@@ -27,9 +27,10 @@ class Scope:
         parameters: ca.SX,
         time: ca.SX,
         operations: Arithmetic = OPERATIONS,
+        more: Mapping[str, ca.SX] | None = None,
     ) -> None:
         self._operations = operations
-        self.values: dict[str, ca.SX] = {TIME: time}
+        self.values: dict[str, ca.SX] = {TIME: time, **(more or {})}
         named: list[State | Control | Parameter] = [*problem.states, *problem.controls, *problem.parameters]
         self.values.update(
             zip((each.name for each in named), ca.vertsplit(column([states, controls, parameters])), strict=True)

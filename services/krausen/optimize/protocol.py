@@ -50,6 +50,11 @@ def join(parts: Sequence[Iterate]) -> Iterate:
     return Iterate(np.concatenate([*(part.points[:-1] for part in parts), parts[-1].points[-1:]]), parts[-1].end)
 
 
+def check_stretch(steps: range, grid: Grid) -> None:
+    if not (steps.step == 1 and 0 <= steps.start < steps.stop <= grid.steps):
+        raise ValueError(f"{steps} is not a stretch of a horizon of {grid.steps} steps")
+
+
 def cut(steps: int, count: int) -> list[range]:
     """Stretches of nearly equal length."""
     return [range(steps * index // count, steps * (index + 1) // count) for index in range(count)]
@@ -106,6 +111,8 @@ class CondensedSlice(NamedTuple):
 
         cost-to-go  = x'Qx / 2 + x'(q + Λθ)
         end state   = Λ'x + Σθ + σ
+
+    A group that solves for its first state itself leaves the arrays empty.
     """
 
     # Whether every pivot of its Riccati recursion was positive.

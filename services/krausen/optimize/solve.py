@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from krausen.base.options import options_among
 from krausen.base.presentable import with_provenance
 from krausen.dynamics.steady.target import with_target_resolved
+from krausen.dynamics.transcription.tiers import solving
 from krausen.optimize.multistart.executor import LocalExecutor
 from krausen.optimize.multistart.search import Multistart
 from krausen.optimize.options import SolveOptions, apply_options
@@ -46,6 +47,11 @@ def solve(
 
 def solve_by(search: Multistart) -> Result:
     """Run the search of a plain problem, or the one that takes its place. Those keep to this process."""
+    with solving(search.problem, search.options.starts):
+        return _searched(search)
+
+
+def _searched(search: Multistart) -> Result:
     # They are imported when needed. A recipe needs CasADi, which a plain solve may never load.
     if any(control.values for control in search.problem.controls):
         from krausen.optimize.stepped.search import solve_stepped

@@ -21,6 +21,7 @@ MAX_ENTRIES = {
     "expressions": 10_000,
     "events": 1_000,
 }
+MAX_STATES_TIMES_SCENARIOS = 100_000
 MAX_PHASES = 100
 MAX_CONSTRAINTS = 5_000
 

@@ -1,5 +1,6 @@
 """`SliceSet`: the neighbouring slices that one slot holds, and the checks on what reaches their compiled code."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from krausen.dynamics.transcription.schemes import EXPLICIT_RULES
 from krausen.optimize.nlp.iterates import clear_inactive_rows
 from krausen.optimize.nlp.start import StartResult
 from krausen.optimize.protocol import Iterate, join
+from krausen.optimize.slices.group import slice_of
 from krausen.optimize.slices.slice import Slice
 from krausen.rpc.solver.messages import CallSlices, ChainSlices, LoadSlices
 
@@ -22,36 +24,43 @@ class SliceSet:
         offset = load.stretches[0].start
         if len(part.points) != load.stretches[-1].stop - offset + 1:
             raise ValueError("the iterate does not fit the slices")
+        self._by_scenario = load.by_scenario
+        make: Callable[..., Any] = slice_of
+        if load.by_scenario:
+            from krausen.optimize.slices.arrays.scenario_block import ScenarioBlock
+
+            make = ScenarioBlock
         self._slices = [
-            Slice(load.grid, steps, part.part(range(steps.start - offset, steps.stop - offset)), elastic=load.elastic)
+            make(load.grid, steps, part.part(range(steps.start - offset, steps.stop - offset)), elastic=load.elastic)
             for steps in load.stretches
         ]
 
     def read(self, *, finished: bool = False) -> Iterate:
         iterate = join([part.read() for part in self._slices])
-        if finished:
+        if finished and not self._by_scenario:
             # Columns of zeros do not travel.
             clear_inactive_rows(self._layout, iterate.points, elastic=self._elastic)
         return iterate
 
     def call(self, command: CallSlices) -> list[Any]:
-        method = _method(command.operation)
-        return [method(part, *given) for part, given in zip(self._slices, command.arguments, strict=True)]
+        return [
+            _method(part, command.operation)(*given)
+            for part, given in zip(self._slices, command.arguments, strict=True)
+        ]
 
     def chain(self, command: ChainSlices) -> tuple[list[Any], Any]:
-        method = _method(command.operation)
         carried = command.carried
         answers = []
         for part in self._slices:
-            answer, carried = method(part, *command.arguments, carried)
+            answer, carried = _method(part, command.operation)(*command.arguments, carried)
             answers.append(answer)
         return answers, carried
 
 
-def _method(name: str) -> Any:
+def _method(part: object, name: str) -> Any:
     if name.startswith("_") or name not in vars(Slice):
         raise ValueError(f"a slice has no operation {name!r}")
-    return vars(Slice)[name]
+    return getattr(part, name)
 
 
 def checked_start(start: StartResult) -> StartResult:

@@ -22,6 +22,7 @@ from krausen.optimize.nlp.start import StartResult
 from krausen.optimize.protocol import Iterate, join
 from krausen.optimize.registry import ALGORITHMS
 from krausen.optimize.result import Result
+from krausen.optimize.slices.scenario_group import ScenarioIterates
 from krausen.optimize.solve import solve_by
 from krausen.rpc.messages.solve import request_from_message
 from krausen.rpc.solver import messages
@@ -154,7 +155,16 @@ class _RemoteExecutor:
         if not self._sharing.sliced:
             return self._worker.local.drive(grid, first, settings, report)
         self._finished.note_sliced_run()
-        sample = first.points[:: 1 + grid.steps // _FINGERPRINT_ROWS]
+        if settings.cuts_by_scenario(grid):
+            iterates = ScenarioIterates(grid, elastic=settings.elastic)
+            run, last = self._drive_remotely(grid, iterates.unstacked(first), settings, report)
+            return run, iterates.stacked(last)
+        return self._drive_remotely(grid, first, settings, report)
+
+    def _drive_remotely(
+        self, grid: Grid, first: Iterate, settings: RunSettings, report: Callable[[IterationStats], None]
+    ) -> tuple[RunResult, Iterate]:
+        sample = first.points[:: 1 + (len(first.points) - 1) // _FINGERPRINT_ROWS]
         fingerprint = np.concatenate([np.abs(sample).mean(axis=0), sample[len(sample) // 3], grid.scales.variables])
         reply: messages.RunReply = self._worker.request(
             messages.RunRequest(grid, settings, fingerprint), _PendingRun(first, report)

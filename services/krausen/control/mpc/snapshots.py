@@ -163,7 +163,10 @@ def _arrangement(mpc: MpcProblem) -> str:
     timeline = layout.core.timeline
     assert timeline is not None
     constraints = [(limit.kind, limit.text) for limit in layout.limits]
-    sizes = (layout.size, layout.slots.size, len(timeline.table))
+    slots = layout.slots
+    # Stored fingerprints count a constant for every parameter, and none for a literal.
+    constants = slots.size - slots.literals.stop + len(layout.problem.parameters)
+    sizes = (layout.size, constants, len(timeline.table))
     fields = [_HashedFields(each) for each in step_and_end_fields(layout)]
     return fingerprint([_ITERATE_VERSION, list(mpc.variables.items()), constraints, sizes, fields])
 

@@ -23,7 +23,7 @@ from krausen.dynamics.transcription.linearisation import LinearisedFunction
 from krausen.dynamics.transcription.schemes import Scheme
 from krausen.optimize.interior_point.convergence import Termination
 from krausen.optimize.protocol import Iterate
-from krausen.optimize.slices.slice import slice_code
+from krausen.optimize.slices.slice import make_ready
 from krausen.problem.expressions.expression import Expression
 from krausen.problem.expressions.terms import apply, product, term, total
 from krausen.problem.model import Control, Horizon, Objective, Parameter, Problem, State
@@ -60,7 +60,7 @@ class TrackingQp:
         self._widths = [fields.width for fields in step_and_end_fields(layout)]
         assert core.timeline is not None
         self._timeline = core.timeline
-        slice_code(self._grid(core.timeline.table), elastic=False)
+        make_ready(self._grid(core.timeline.table), elastic=False)
 
     def solve(
         self,

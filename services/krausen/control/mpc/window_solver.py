@@ -22,7 +22,6 @@ from krausen.dynamics.numeric import evaluate
 from krausen.dynamics.transcription.grid import Grid
 from krausen.dynamics.transcription.layout import Layout
 from krausen.dynamics.transcription.limits import Limit
-from krausen.dynamics.transcription.rollout import rollout_code
 from krausen.optimize.algorithms.newton import solve_newton
 from krausen.optimize.algorithms.restoration import restore_feasibility
 from krausen.optimize.algorithms.runs import RunSettings, drive
@@ -34,7 +33,7 @@ from krausen.optimize.nlp.trajectory import values_along
 from krausen.optimize.protocol import Iterate
 from krausen.optimize.slices.group import LocalGroup
 from krausen.optimize.slices.kernels.interface import IterateFields, iterate_fields, rows_of
-from krausen.optimize.slices.slice import slice_code
+from krausen.optimize.slices.slice import make_ready
 
 # A warm run's first barrier parameter: that at which the last run ended. A larger one moves away from a good start.
 _WARM_BARRIER = 1e-9
@@ -95,9 +94,8 @@ class WindowSolution(NamedTuple):
 
 def compile_all(grid: Grid) -> None:
     """Compile all the code that `solve_window` can call for."""
-    rollout_code(grid)
     for elastic in (False, True):
-        slice_code(grid, elastic)
+        make_ready(grid, elastic=elastic)
 
 
 def step_and_end_fields(layout: Layout) -> list[IterateFields]:

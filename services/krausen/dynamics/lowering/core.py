@@ -76,6 +76,14 @@ class ScenarioNames(NamedTuple):
     step_objective: Expression | None
 
 
+class MemberProblem(NamedTuple):
+    """The core of any one scenario, with its own `copies` of names. It holds for the `stack` that it was made with."""
+
+    core: "CoreProblem"
+    copies: dict[str, str]
+    stack: Problem
+
+
 @dataclass(frozen=True, eq=False)
 class CoreProblem:
     """A lowered problem, with what its steps do besides following the rates."""
@@ -93,6 +101,7 @@ class CoreProblem:
     step_objective: Expression | None = None
     auxiliaries: dict[str, AuxiliaryVariable] = field(default_factory=dict)
     scenarios: tuple[ScenarioNames, ...] = ()
+    member: MemberProblem | None = None
     # The time from which the timeline's shares count. A controller plans from the middle of a batch.
     origin: float = 0.0
 

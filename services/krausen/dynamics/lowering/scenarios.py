@@ -6,18 +6,18 @@ The worst case is an epigraph: one more optimised parameter, which every scenari
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial, reduce
 from typing import TypeVar
 
 import numpy as np
 
-from krausen.dynamics.lowering.core import AuxiliaryVariable, CoreConstraint, CoreProblem, ScenarioNames
+from krausen.dynamics.lowering.core import AuxiliaryVariable, CoreConstraint, CoreProblem, MemberProblem, ScenarioNames
 from krausen.dynamics.numeric import initial_value
 from krausen.problem.dependencies import blocks_of, direct_dependencies
 from krausen.problem.expressions.expression import Constraint, Expression
-from krausen.problem.expressions.terms import apply, product, renamed, term, total
-from krausen.problem.model import Algebraic, Control, Definition, Objective, Parameter, Problem, State
+from krausen.problem.expressions.terms import folded, product, renamed, term, total
+from krausen.problem.model import Algebraic, Control, Definition, Objective, Parameter, Problem, Scenario, State
 
+ANY_SCENARIO = "any scenario"
 _SO_FAR = "objective so far"
 _WORST = "worst objective"
 
@@ -26,6 +26,14 @@ Entry = TypeVar("Entry", State, Control, Parameter, Definition, Algebraic)
 
 def with_scenarios(core: CoreProblem) -> CoreProblem:
     """The core with its scenarios stacked, and their mean or worst objective as its own."""
+    stack = _stacked(core)
+    differing = {name: value for scenario in core.problem.scenarios for name, value in scenario.parameters}
+    any_one = Scenario(ANY_SCENARIO, tuple(differing.items()))
+    member = _stacked(replace(core, problem=replace(core.problem, scenarios=(any_one,))))
+    return replace(stack, member=MemberProblem(member, member.scenarios[0].copies, stack.problem))
+
+
+def _stacked(core: CoreProblem) -> CoreProblem:
     goal = core.problem.objective
     assert goal is not None
     step_objective = core.step_objective
@@ -86,12 +94,13 @@ def with_scenarios(core: CoreProblem) -> CoreProblem:
     combined = product(1 / len(objectives), total(objectives) or 0)
     if problem.scenario_objective == "worst":
         maximising = goal.sense == "maximize"
-        worst = reduce(partial(apply, "min" if maximising else "max"), objectives)
+        worst = folded("min" if maximising else "max", objectives)
         combined = term(_WORST)
         auxiliaries[_WORST] = AuxiliaryVariable(value=worst, size=worst)
         parameters.append(Parameter(_WORST, 0.0, -math.inf, math.inf, optimize=True))
         final += [
-            CoreConstraint(_WORST, each, ">=" if maximising else "<=", combined, structural=True) for each in objectives
+            CoreConstraint(f"{_WORST} [{scenario.name}]", each, ">=" if maximising else "<=", combined, structural=True)
+            for scenario, each in zip(problem.scenarios, objectives, strict=True)
         ]
 
     matched = [algebraic for block in blocks_of(problem) for algebraic in block.algebraics]

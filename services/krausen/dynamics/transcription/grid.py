@@ -8,6 +8,7 @@ import numpy as np
 from krausen.base.typing import Floats
 from krausen.dynamics.transcription.layout import Layout, lay_out
 from krausen.dynamics.transcription.schemes import Scheme
+from krausen.dynamics.transcription.unstacking import unstacked
 from krausen.problem.model import Problem
 
 # Limits on states are widened by this share of their size, so that there is room inside even where a state
@@ -56,10 +57,12 @@ class Grid:
     def objective_weight(self) -> float:
         """The factor that turns the user's objective into the cost to minimise.
 
-        The cost grows with the steps, as the barrier's sum does, so the iterations do not depend on the grid.
+        The cost grows with the steps and the members, as the barrier's sum does, so the iterations depend on neither.
         """
         goal = self.problem.objective
-        return (-1 if goal and goal.sense == "maximize" else 1) * self.steps / self.scales.objective
+        members = unstacked(self.layout)
+        count = self.steps * (members.total if members else 1)
+        return (-1 if goal and goal.sense == "maximize" else 1) * count / self.scales.objective
 
     def constants(self, smoothing: float = 0.0) -> Floats:
         """The vector of constants. Kinks are rounded off over the share `smoothing` of their size."""
@@ -93,7 +96,8 @@ class Grid:
         layout = self.layout
         slots = self.layout.slots
         constants = self.limit_constants.copy()
-        constants[slots.parameters] = [parameter.value for parameter in problem.parameters]
+        constants[slots.parameters] = [problem.parameters[index].value for index in layout.equations.parameters]
+        constants[slots.literals] = layout.equations.literals
         constants[slots.pinned_controls] = [problem.controls[index].min for index in layout.pinned]
         constants[slots.objective_weight] = self.objective_weight
         constants[slots.duration] = problem.horizon.duration

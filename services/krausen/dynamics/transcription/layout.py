@@ -10,10 +10,9 @@ from functools import cached_property, lru_cache
 
 from krausen.dynamics.lowering.core import CoreProblem
 from krausen.dynamics.lowering.lower import lower
+from krausen.dynamics.transcription.equations import Equations, equations_of
 from krausen.dynamics.transcription.limits import Limit, bound_limits, constraint_limits, sides_of
 from krausen.problem.dependencies import Dependencies
-from krausen.problem.expressions.expression import Apply
-from krausen.problem.expressions.operations import KINKS
 from krausen.problem.model import Problem
 
 
@@ -21,7 +20,9 @@ from krausen.problem.model import Problem
 class ConstantSlots:
     """The parts of the vector of constants: all that may change without compiling again."""
 
+    # Those of `Equations`.
     parameters: slice
+    literals: slice
     pinned_controls: slice
     scales: slice
     limit_weights: slice
@@ -52,6 +53,7 @@ class Layout:
     first_model_state: int
     size: int
     limits: tuple[Limit, ...]
+    equations: Equations
     slots: ConstantSlots
     # Problems with equal keys run the same machine code.
     key: str
@@ -119,8 +121,8 @@ def layout_of(core: CoreProblem) -> Layout:
 
     chosen = {*control_names, *(problem.parameters[index].name for index in optimised)}
     constraints = constraint_limits(core, reads, chosen)
-    goal = (problem.objective.final, problem.objective.integral) if problem.objective else (None, None)
-    copied = reads([goal[0], *sides_of(limit for limit in constraints if limit.at_end)]) | {*core.previous.values()}
+    final = problem.objective.final if problem.objective else None
+    copied = reads([final, *sides_of(limit for limit in constraints if limit.at_end)]) | {*core.previous.values()}
     held = tuple(index for index, name in enumerate(control_names) if name in copied)
 
     span = problem.horizon.duration_range
@@ -131,28 +133,7 @@ def layout_of(core: CoreProblem) -> Layout:
     size = first_model_state + len(problem.states)
     limits = (*bound_limits(core, controls, duration, optimised, first_model_state), *constraints)
 
-    expressions = [
-        *(definition.expression for definition in problem.definitions),
-        *(algebraic.residual for algebraic in problem.algebraics),
-        *(state.rate for state in problem.states),
-        *goal,
-        *sides_of(constraints),
-        *core.jumps.values(),
-        core.step_objective,
-    ]
-    programs = [expression.postfix if expression else () for expression in expressions]
-    kinks = sum(isinstance(item, Apply) and item.operation in KINKS for program in programs for item in program)
-
-    # The key has all that the kernels' code depends on. Numbers that are among the constants stay out of it.
-    names = [[v.name for v in group] for group in (problem.states, problem.controls, problem.parameters)]
-    names += [[definition.name for definition in problem.definitions], list(core.jumps)]
-    roots = [(each.name, each.guess, each.min, each.max) for each in problem.algebraics]
-    shapes = [
-        (each.kind, each.relation, each.variable, each.at_end, each.given_at_start, each.gate, each.hidden)
-        for each in limits
-    ]
-    known = core.timeline.names if core.timeline else None
-    key = ascii((names, programs, roots, controls, held, duration, optimised, shapes, known, core.previous))
+    equations = equations_of(core, limits, optimised)
     return Layout(
         core=core,
         controls=controls,
@@ -163,14 +144,13 @@ def layout_of(core: CoreProblem) -> Layout:
         first_model_state=first_model_state,
         size=size,
         limits=limits,
-        slots=_slots(
-            parameters=len(problem.parameters), pinned=len(pinned), size=size, limits=len(limits), kinks=kinks
-        ),
-        key=key,
+        equations=equations,
+        slots=_slots(equations, pinned=len(pinned), size=size, limits=len(limits)),
+        key=f"{controls}{held}{duration}{equations.key}",
     )
 
 
-def _slots(*, parameters: int, pinned: int, size: int, limits: int, kinks: int) -> ConstantSlots:
+def _slots(equations: Equations, *, pinned: int, size: int, limits: int) -> ConstantSlots:
     end = 0
 
     def take(length: int) -> slice:
@@ -179,13 +159,14 @@ def _slots(*, parameters: int, pinned: int, size: int, limits: int, kinks: int) 
         return slice(end - length, end)
 
     return ConstantSlots(
-        parameters=take(parameters),
+        parameters=take(len(equations.parameters)),
+        literals=take(len(equations.literals)),
         pinned_controls=take(pinned),
         scales=take(size),
         limit_weights=take(limits),
         limit_offsets=take(limits),
         limit_penalties=take(limits),
-        kink_widths=take(kinks),
+        kink_widths=take(equations.kinks),
         objective_weight=take(1).start,
         duration=take(1).start,
         step_length=take(1).start,

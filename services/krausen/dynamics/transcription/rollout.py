@@ -1,6 +1,7 @@
 """Rollouts: quick simulations by the solver's own steps, for first guesses, scales and the choice of a scheme.
 
-One compiled kernel takes `LANES` trajectories at once. It also measures sizes, and evaluates the Lagrangian.
+One compiled kernel takes `LANES` trajectories at once. It also measures sizes, and evaluates the Lagrangian. Until
+a model is compiled, the interpreter stands in.
 """
 
 import math
@@ -16,6 +17,7 @@ from krausen.codegen import LANES
 from krausen.codegen.cache import CompiledCode, Sizes, compiled
 from krausen.dynamics.transcription.grid import Grid
 from krausen.dynamics.transcription.rollout_modes import RolloutMode
+from krausen.dynamics.transcription.tiers import code_key, runs_compiled
 
 _NOTHING = np.empty(0)
 
@@ -60,7 +62,7 @@ def rollout_code(grid: Grid) -> CompiledCode:
 
         return write_rollout(grid.layout, grid.scheme)
 
-    return compiled(f"rollout {grid.scheme.key} {grid.layout.key}", build)
+    return compiled(code_key("rollout", grid), build)
 
 
 def roll_out(grid: Grid, profile: Profile, *, clip: bool = True) -> Rollout:
@@ -73,13 +75,19 @@ def roll_out_all(grid: Grid, profiles: Iterable[Profile], *, clip: bool = True) 
     waiting = iter(profiles)
     limits = len(grid.layout.limits)
     while batch := list(islice(waiting, LANES)):
-        points = np.empty((grid.steps + 1, grid.layout.size, LANES))
-        for lane in range(LANES):
+        is_compiled = runs_compiled(grid)
+        points = np.empty((grid.steps + 1, grid.layout.size, LANES if is_compiled else len(batch)))
+        for lane in range(points.shape[-1]):
             if lane < len(batch):
                 _fill(points[:, :, lane], grid, batch[lane])
             else:
                 points[:, :, lane] = points[:, :, 0]
-        summary = _run(grid, points, RolloutMode.CLIPPED if clip else RolloutMode.SIMULATE)
+        if is_compiled:
+            summary = _run(grid, points, RolloutMode.CLIPPED if clip else RolloutMode.SIMULATE)
+        else:
+            from krausen.dynamics.transcription.interpreted.walks import simulate_into
+
+            summary = simulate_into(grid, points, clip=clip)
         for lane in range(len(batch)):
             cost, failed_at = summary[:2, lane].tolist()
             failure = int(failed_at) if math.isfinite(failed_at) else None
@@ -88,8 +96,13 @@ def roll_out_all(grid: Grid, profiles: Iterable[Profile], *, clip: bool = True) 
 
 def measure_sizes(grid: Grid, points: Floats) -> TrajectorySizes:
     """The sizes along a trajectory in the user's units."""
-    summary = _run(grid, in_all_lanes(points / grid.scales.variables), RolloutMode.MEASURE_SIZES)
-    largest, mean, last = summary[2 + len(grid.layout.limits) :, 0].reshape(3, -1)
+    if runs_compiled(grid):
+        summary = _run(grid, in_all_lanes(points / grid.scales.variables), RolloutMode.MEASURE_SIZES)
+        largest, mean, last = summary[2 + len(grid.layout.limits) :, 0].reshape(3, -1)
+    else:
+        from krausen.dynamics.transcription.interpreted.walks import probe_sizes
+
+        largest, mean, last = probe_sizes(grid, points / grid.scales.variables)
     along = [grid.layout.limits[index].at_steps for index in grid.layout.general_limits]
     kinks = 2 + len(along)
     controls = len(mean) - len(grid.layout.controls)
@@ -105,7 +118,7 @@ def in_all_lanes(points: Floats) -> Floats:
 
 
 def lagrangians(grid: Grid, points: Floats, multipliers: Floats, parameters: Floats, smoothing: float) -> Floats:
-    """The Lagrangian for each of `LANES` sets of parameters, one a column. `points` are scaled, and have lanes too.
+    """The Lagrangian for each of `LANES` sets of the parameters that are read, one a column. `points` are scaled, and have lanes too.
 
     A row of `multipliers` has the next point's costates, and then those of this point's limits that are not bounds.
     """

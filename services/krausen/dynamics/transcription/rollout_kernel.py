@@ -2,23 +2,17 @@
 
 import math
 
-import casadi as ca
-
 from krausen.codegen import LANES
 from krausen.codegen.arrays import Arena, array_at, offset_pointer
 from krausen.codegen.builder import ModuleBuilder
 from krausen.codegen.cache import Sizes
 from krausen.codegen.formula import Formula
 from krausen.codegen.values import INTEGER, SCALAR, VECTOR, Number, absolute, compare, convert, maximum, minimum, select
-from krausen.dynamics.symbolic import column
 from krausen.dynamics.transcription.layout import Layout
-from krausen.dynamics.transcription.rollout_modes import RolloutMode
-from krausen.dynamics.transcription.scaled import ScaledModel, scaled_model
+from krausen.dynamics.transcription.rollout_modes import FINITE, STEEPEST, RolloutMode
+from krausen.dynamics.transcription.scaled import scaled_model, size_probes
 from krausen.dynamics.transcription.schemes import Scheme
 from krausen.dynamics.transcription.steps.stepper import GridStepper
-
-# A derivative beyond this is the tip of a root, and says nothing about scale.
-_STEEPEST = 1e30
 
 
 def write_rollout(layout: Layout, scheme: Scheme) -> tuple[str, Sizes]:
@@ -27,7 +21,7 @@ def write_rollout(layout: Layout, scheme: Scheme) -> tuple[str, Sizes]:
     stepper = GridStepper(model, scheme)
     margins = Formula(model.inputs, [model.margins])
     final_cost = Formula(model.inputs, [model.final_cost])
-    probed = _probes(model)
+    probed = size_probes(model)
     probes = Formula(model.inputs, [probed])
     controls = len(layout.controls)
     slots = layout.slots
@@ -41,7 +35,7 @@ def write_rollout(layout: Layout, scheme: Scheme) -> tuple[str, Sizes]:
         for each in (RolloutMode.MEASURE_SIZES, RolloutMode.LAGRANGIAN, RolloutMode.CLIPPED)
     )
     constants = array_at(shared, SCALAR, slots.size).read()
-    constants[slots.parameters] = array_at(parameters, VECTOR, len(layout.problem.parameters)).read()
+    constants[slots.parameters] = array_at(parameters, VECTOR, len(layout.equations.parameters)).read()
     outputs = Arena(summary, VECTOR)
     cost = outputs.take(1)
     failed_at = outputs.take(1)
@@ -71,7 +65,7 @@ def write_rollout(layout: Layout, scheme: Scheme) -> tuple[str, Sizes]:
                 cost[0] -= select(compare("eq", multiplier, 0.0), 0.0, multiplier * unclipped[row])
         with code.when(measuring):
             for row, probe in enumerate(probes(code, variables, progress, constants)[0]):
-                size: Number = select(convert(code, absolute(probe), VECTOR) < _STEEPEST, absolute(probe), 0.0)
+                size: Number = select(convert(code, absolute(probe), VECTOR) < STEEPEST, absolute(probe), 0.0)
                 largest[row] = maximum(size, largest[row])
                 last[row] = size
                 mean[row] += size * constants[slots.step_length]
@@ -79,7 +73,7 @@ def write_rollout(layout: Layout, scheme: Scheme) -> tuple[str, Sizes]:
             states, step_cost = stepper.advance(
                 code, stepper.interval(variables, progress, constants, everywhere, tape)
             )
-            finite = convert(code, sum(map(absolute, [*states, step_cost])), VECTOR) < 1e100
+            finite = convert(code, sum(map(absolute, [*states, step_cost])), VECTOR) < FINITE
             failed_at[0] = select(finite, failed_at[0], minimum(failed_at[0], convert(code, index, SCALAR)))
             cost[0] += select(finite, step_cost, 0.0)
             following = point.block(layout.size + controls, layout.state_count)
@@ -92,28 +86,3 @@ def write_rollout(layout: Layout, scheme: Scheme) -> tuple[str, Sizes]:
         with code.when(compare("eq", index, steps)):
             cost[0] += final_cost(code, variables, progress, constants)[0][0]
     return str(module), {"scratch": module.scratch_size, "tape": stepper.tape_size}
-
-
-def _probes(model: ScaledModel) -> ca.SX:
-    """The quantities whose sizes are measured, in the order in which `measure_sizes` reads them."""
-
-    def gradient_norm(expression: ca.SX) -> ca.SX:
-        gradient = ca.sparsify(ca.gradient(expression, model.variables)).nonzeros()
-        return ca.norm_inf(column([ca.SX(0), *gradient]))
-
-    effects = ca.sparsify(ca.jacobian(model.rates[:-1], model.variables))
-    lefts = ca.vertsplit(model.left_sides)
-    rights = ca.vertsplit(model.right_sides)
-    general = [index for index, limit in enumerate(model.layout.limits) if limit.constraint]
-    return column(
-        [
-            gradient_norm(model.rates[-1] + model.jumps[-1] / model.constants[model.layout.slots.step_length]),
-            gradient_norm(model.final_cost),
-            *(gradient_norm(lefts[index] - rights[index]) for index in general),
-            *(operand for operands in model.kink_operands for operand in operands),
-            *(
-                ca.norm_inf(column([ca.SX(0), *effects[:, index].nonzeros()]))
-                for index in range(len(model.layout.controls))
-            ),
-        ]
-    )

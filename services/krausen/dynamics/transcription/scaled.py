@@ -3,13 +3,14 @@
 A limit's *margin* is its scaled `sign * (left - right)`, which must be zero or not negative.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import casadi as ca
 
 from krausen.dynamics.lowering.core import DURATION
 from krausen.dynamics.symbolic import Scope, column, smooth_operations
+from krausen.dynamics.transcription.equations import literal_name
 from krausen.dynamics.transcription.layout import Layout
 
 
@@ -61,9 +62,10 @@ class ScaledModel:
 
 
 @lru_cache(maxsize=8)
-def scaled_model(layout: Layout) -> ScaledModel:
-    """The scaled model of a layout."""
-    problem = layout.problem
+def scaled_model(layout: Layout, *, with_literals: bool = False) -> ScaledModel:
+    """The scaled model of a layout. `with_literals`, it has their values, which lets CasADi share more terms."""
+    equations = layout.equations
+    problem = replace(layout.problem, definitions=equations.definitions)
     slots = layout.slots
     variables = ca.SX.sym("z", layout.size)
     constants = ca.SX.sym("c", slots.size)
@@ -76,6 +78,7 @@ def scaled_model(layout: Layout) -> ScaledModel:
     controls.update(zip(layout.pinned, constant[slots.pinned_controls], strict=True))
     duration = constant[slots.duration] if layout.duration is None else unscaled[layout.duration]
     parameters = _parameters(layout, constant[slots.parameters], unscaled, progress, duration)
+    literals = map(ca.SX, equations.literals) if with_literals else constant[slots.literals]
     kinks: list[tuple[ca.SX, ca.SX]] = []
     scope = Scope(
         problem,
@@ -84,22 +87,18 @@ def scaled_model(layout: Layout) -> ScaledModel:
         column(parameters),
         constant[slots.origin] + progress[0] * duration,
         smooth_operations(dict(enumerate(constant[slots.kink_widths])), kinks),
+        {literal_name(index): literal for index, literal in enumerate(literals)},
     )
 
     weight = constant[slots.objective_weight]
-    goal = problem.objective
-    rates = [
-        scope(state.rate) * (duration / scale)
-        for state, scale in zip(problem.states, scales[layout.first_model_state :], strict=True)
-    ]
-    rates.append(scope(goal.integral if goal else None) * (duration * weight))
-    jumps = [
-        scope(layout.core.jumps.get(state.name)) / scale
-        for state, scale in zip(problem.states, scales[layout.first_model_state :], strict=True)
-    ]
-    jumps.append(scope(layout.core.step_objective) * weight)
-    final_cost = scope(goal.final if goal else None) * weight
+    state_scales = scales[layout.first_model_state :]
+    rates = [scope(rate) * (duration / scale) for rate, scale in zip(equations.rates, state_scales, strict=True)]
+    rates.append(scope(equations.integral) * (duration * weight))
+    jumps = [scope(jump) / scale for jump, scale in zip(equations.jumps, state_scales, strict=False)]
+    jumps.append(scope(equations.jumps[-1]) * weight)
+    final_cost = scope(equations.final) * weight
 
+    sides = iter(equations.sides)
     lefts = []
     rights = []
     margins = []
@@ -107,8 +106,8 @@ def scaled_model(layout: Layout) -> ScaledModel:
         layout.limits, constant[slots.limit_weights], constant[slots.limit_offsets], strict=True
     ):
         if limit.constraint:
-            lefts.append(scope(limit.constraint.left))
-            rights.append(scope(limit.constraint.right))
+            lefts.append(scope(next(sides)))
+            rights.append(scope(next(sides)))
             margins.append(limit.sign * limit_weight * (lefts[-1] - rights[-1]) + offset)
             if limit.gate:
                 satisfied = 0.0 if limit.relation == "==" else 1.0
@@ -147,4 +146,27 @@ def _parameters(
         values.update(zip(core.timeline.names, ca.vertsplit(progress)[2:], strict=True))
     for variable, index in enumerate(layout.optimised, layout.first_optimised):
         values[problem.parameters[index].name] = unscaled[variable]
-    return [values.get(parameter.name, value) for parameter, value in zip(problem.parameters, stated, strict=True)]
+    values.update(zip((problem.parameters[index].name for index in layout.equations.parameters), stated, strict=True))
+    unread = ca.SX(0)
+    return [values.get(parameter.name, unread) for parameter in problem.parameters]
+
+
+def size_probes(model: ScaledModel) -> ca.SX:
+    """The quantities whose sizes are measured, in the order in which `rollout.measure_sizes` reads them."""
+    layout = model.layout
+
+    def largest_in_each_column(matrix: ca.SX) -> list[ca.SX]:
+        columns = (ca.sparsity_cast(x, ca.Sparsity.dense(x.nnz(), 1)) for x in ca.horzsplit(ca.sparsify(matrix)))
+        return [ca.norm_inf(ca.vertcat(0, each)) for each in columns]
+
+    running = model.rates[-1] + model.jumps[-1] / model.constants[layout.slots.step_length]
+    gaps = (model.left_sides - model.right_sides)[layout.general_limits, 0]
+    gradients = ca.jacobian(column([running, model.final_cost, gaps]), model.variables).T
+    effects = ca.jacobian(model.rates[:-1, 0], model.variables[: len(layout.controls), 0])
+    return column(
+        [
+            *largest_in_each_column(gradients),
+            *(operand for operands in model.kink_operands for operand in operands),
+            *(largest_in_each_column(effects) if layout.controls else ()),
+        ]
+    )

@@ -53,3 +53,21 @@ RADAU_EXTRAPOLATION = tuple(
     tuple(math.prod((1 + node - other) / (knot - other) for other in _KNOTS if other != knot) for knot in _KNOTS)
     for node in RADAU_NODES
 )
+
+
+class RadauIteration:
+    """The rules of the Newton iteration that finds a step's stages."""
+
+    # One that has not converged by then gives NaN.
+    MAX_ITERATIONS = 46
+    # At this iteration it gives up its prediction, and starts again from the last state.
+    RESTART_ITERATION = 6
+    # A prediction may move a state by this share of itself.
+    FURTHEST_PREDICTION = 0.5
+    # It ends at a correction this small, beside the state and in scaled units.
+    RELATIVE_TOLERANCE = 1e-10
+    ABSOLUTE_TOLERANCE = 1e-14
+    # A positive state falls to no less than this share of itself in one iteration, until it is next to nothing.
+    # A full Newton step would leap over the pole of s/(Ks + s), and settle on a root with negative substrate.
+    DEEPEST_FALL = 0.05
+    NEXT_TO_NOTHING = 1e-11

@@ -11,11 +11,13 @@ from functools import partial
 from typing import Protocol
 
 from krausen.dynamics.transcription.grid import Grid
+from krausen.dynamics.transcription.unstacking import unstacked
 from krausen.optimize.algorithms.admm import run_admm
 from krausen.optimize.interior_point.convergence import IterationStats, RunResult, primal_error
 from krausen.optimize.interior_point.iteration import iterate, smoothing_for
 from krausen.optimize.interior_point.speculative import SpeculativeGroup
-from krausen.optimize.protocol import Iterate, Residuals, SliceGroup
+from krausen.optimize.protocol import Iterate, NewtonGroup, Residuals, SliceGroup
+from krausen.optimize.slices.scenario_group import LocalScenarioGroup, ScenarioGroup
 
 # Restoration has found the least violation once its complementarity and its primal error are below this.
 _RESTORATION_TOLERANCE = 1e-6
@@ -47,6 +49,10 @@ class RunSettings:
     def elastic(self) -> bool:
         return self.restoration_target is not None
 
+    def cuts_by_scenario(self, grid: Grid) -> bool:
+        """Whether its parts are blocks of scenarios, and not stretches of time."""
+        return not self.admm and unstacked(grid.layout) is not None
+
 
 class Driver(Protocol):
     """Carries out a run from its first iterate on some group of slices, and returns its last iterate too."""
@@ -59,13 +65,16 @@ class Driver(Protocol):
 def drive(
     group: SliceGroup, grid: Grid, first: Iterate, settings: RunSettings, report: Callable[[IterationStats], None]
 ) -> tuple[RunResult, Iterate]:
-    """With its group bound, this is a `Driver`."""
+    """With its group bound, this is a `Driver`. A run that is cut by scenarios has a group of its own."""
+    if settings.cuts_by_scenario(grid):
+        blocks = LocalScenarioGroup(grid, first, elastic=settings.elastic)
+        return run_loaded(blocks, grid, settings, report), blocks.read()
     group.load(grid, first, elastic=settings.elastic)
     return run_loaded(group, grid, settings, report), group.read()
 
 
 def run_loaded(
-    group: SliceGroup,
+    group: SliceGroup | ScenarioGroup,
     grid: Grid,
     settings: RunSettings,
     report: Callable[[IterationStats], None],
@@ -93,10 +102,13 @@ def run_loaded(
 
     if settings.min_slack is not None:
         group.start(settings.barrier, settings.min_slack, smoothing_for(grid, settings.barrier))
-    if settings.admm:
-        return run_admm(group, grid, settings.barrier, settings.max_iterations, observe)
+    newton: NewtonGroup = group
+    if not isinstance(group, ScenarioGroup):
+        if settings.admm:
+            return run_admm(group, grid, settings.barrier, settings.max_iterations, observe)
+        newton = SpeculativeGroup(group) if remote else group
     return iterate(
-        SpeculativeGroup(group) if remote else group,
+        newton,
         grid,
         settings.barrier,
         settings.max_iterations,

@@ -18,6 +18,7 @@ import numpy as np
 
 from krausen.base.typing import Floats
 from krausen.dynamics.transcription.grid import Grid
+from krausen.dynamics.transcription.unstacking import unstacked
 from krausen.optimize.interior_point.convergence import TOLERANCE
 from krausen.optimize.interior_point.iteration import smoothing_for
 from krausen.optimize.interior_point.seams import SeamSolver
@@ -25,6 +26,7 @@ from krausen.optimize.nlp.iterates import limit_multipliers
 from krausen.optimize.protocol import Iterate, StepBounds
 from krausen.optimize.slices.group import LocalGroup
 from krausen.optimize.slices.kernels.interface import step_and_end_fields
+from krausen.optimize.slices.scenario_group import LocalScenarioGroup
 
 # The barrier parameter on which `newton` ends.
 BARRIER = TOLERANCE / 10
@@ -67,45 +69,48 @@ class PerturbedOptimum:
         self._fields, self._end_fields = step_and_end_fields(grid.layout, elastic=False)
         self._grid = grid
         self._room = np.array([0.0 if limit.relation == "==" else _ROOM for limit in grid.layout.limits])
-        self._group = LocalGroup(1)
-        self._group.load(grid, _iterate_of(grid, optimum), elastic=False)
-        self._slice = self._group.only_slice
+        self._group: LocalGroup | LocalScenarioGroup
+        if unstacked(grid.layout):
+            self._group = LocalScenarioGroup(grid, _iterate_of(grid, optimum), elastic=False)
+        else:
+            self._group = LocalGroup(1)
+            self._group.load(grid, _iterate_of(grid, optimum), elastic=False)
         self._seams = SeamSolver(self._group, grid.layout)
 
     def response(self, easing: Floats) -> Response | None:
         """The first-order response to an easing. None if there is no Newton step here."""
         self._take_slacks(self._room)
         before = self._optimum._replace(multipliers=self._multipliers())
-        self._slice.ease(self._room + easing)
-        self._slice.advance(0, 0, BARRIER, None)
+        self._group.ease(self._room + easing)
+        self._group.advance(0, 0, BARRIER, None)
         bounds = self._newton_step(_LOWER_BARRIER)
         if bounds is None:
             return None
         # A short step stays where the model is linear, and leaves the iterate fit for `follow`.
         length = 0.01 / max(bounds.primal_ratio, bounds.dual_ratio, 1.0)
-        self._slice.advance(length, length, _LOWER_BARRIER, None)
+        self._group.advance(length, length, _LOWER_BARRIER, None)
         # A derivative changes too little over so short a way to matter, except across a kink.
-        points = self._slice.read_fields(self._fields.variables) if self._grid.layout.has_kinks else before.points
-        after = PrimalDual(points, self._slice.read_fields(self._fields.costates), self._multipliers())
+        points = self._read(self._fields.variables) if self._grid.layout.has_kinks else before.points
+        after = PrimalDual(points, self._read(self._fields.costates), self._multipliers())
         return Response(before, after, length)
 
     def follow(self, easing: Floats, max_steps: int) -> Iterator[Floats]:
         """The limits' multipliers on the way to the eased problem's optimum, after each step that is taken whole."""
         self._take_slacks(self._room + easing)
-        self._slice.advance(0, 0, BARRIER, None)
+        self._group.advance(0, 0, BARRIER, None)
         for _ in range(max_steps):
             bounds = self._newton_step(BARRIER)
             if bounds is None:
                 return
             dual = _step_length(bounds.dual_ratio)
-            self._slice.advance(_step_length(bounds.primal_ratio), dual, BARRIER, None)
+            self._group.advance(_step_length(bounds.primal_ratio), dual, BARRIER, None)
             if dual > _NEARLY_WHOLE:
                 yield self._multipliers()
 
     def _take_slacks(self, easing: Floats) -> None:
         """Each row on which the answer rests also gets a multiplier, though the algorithm may have given it none."""
-        self._slice.ease(easing)
-        self._slice.start(BARRIER, _ROOM, smoothing_for(self._grid, 0.0))
+        self._group.ease(easing)
+        self._group.start(BARRIER, _ROOM, smoothing_for(self._grid, 0.0))
 
     def _newton_step(self, barrier: float) -> StepBounds | None:
         for regularisation in _REGULARISATIONS:
@@ -115,8 +120,11 @@ class PerturbedOptimum:
         return None
 
     def _multipliers(self) -> Floats:
-        of_points = self._slice.read_fields(self._fields.multipliers)
-        return limit_multipliers(self._grid.layout, of_points, self._slice.read_end()[self._end_fields.multipliers])
+        multipliers = self._group.read_fields(self._fields.multipliers, self._end_fields.multipliers)
+        return limit_multipliers(self._grid.layout, *multipliers)
+
+    def _read(self, fields: slice) -> Floats:
+        return self._group.read_fields(fields, slice(0))[0]
 
 
 def _step_length(ratio: float) -> float:

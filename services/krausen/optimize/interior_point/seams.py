@@ -55,7 +55,7 @@ class SeamSolver:
         self._group = group
         self._free = slice(len(layout.held), len(layout.passed)) if layout.free else None
         self._zeros = np.zeros(layout.state_count)
-        self.guesses: list[Floats] = [np.eye(layout.state_count)] * (group.count - 1)
+        self.guesses: list[Floats] = [np.eye(layout.state_count) for _ in range(group.count - 1)]
 
     def solve(self, barrier: float, regularisation: float) -> list[SeamStep] | None:
         """The step at the seams, or None when the whole problem needs more regularisation."""
@@ -64,7 +64,7 @@ class SeamSolver:
             parts = self._group.sweep(barrier, regularisation, guesses)
             if not parts[-1].convex:
                 return None
-            if len(parts) == 1 and self._free is None:
+            if len(parts) == 1 and (self._free is None or not parts[0].hessian.size):
                 return [SeamStep(self._zeros, parts[0].gradient, self._zeros, self._zeros, self._zeros)]
             try:
                 # What is not finite is refused below, or by the caller.

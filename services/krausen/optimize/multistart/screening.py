@@ -11,6 +11,7 @@ import numpy as np
 from krausen.dynamics.transcription.grid import Grid
 from krausen.dynamics.transcription.rollout import Rollout, profile_of, roll_out
 from krausen.dynamics.transcription.schemes import Scheme
+from krausen.dynamics.transcription.tiers import interpreted_iteration_cost, is_beyond_compiling
 from krausen.optimize.nlp.scaling import provisional_grid
 from krausen.optimize.nlp.start import Guess
 from krausen.optimize.nlp.transfer import interpolated
@@ -28,6 +29,8 @@ _FAITHFUL = 5e-3
 def iteration_work(grid: Grid) -> float:
     """The work of one interior-point iteration. It is fitted to the examples, and good to a factor of two."""
     layout = grid.layout
+    if is_beyond_compiling(grid):
+        return interpreted_iteration_cost(grid)
     square = layout.size**2
     substep = {"euler": 0.002 * square, "rk4": 0.012 * square, "radau": 0.7 + 0.022 * len(layout.problem.states) ** 3}
     step = 0.1 + 0.004 * square + grid.scheme.substeps * substep[grid.scheme.method] * (2 if layout.has_kinks else 1)

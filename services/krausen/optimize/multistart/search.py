@@ -18,6 +18,7 @@ import numpy as np
 from krausen.dynamics.transcription.grid import Grid
 from krausen.dynamics.transcription.rollout import profile_of, rollout_code
 from krausen.dynamics.transcription.schemes import Scheme
+from krausen.dynamics.transcription.tiers import runs_compiled
 from krausen.optimize.algorithms.run_conversion import no_active_limits
 from krausen.optimize.analysis.infeasibility import raise_model_failure, violated_at_start
 from krausen.optimize.analysis.verification import replay
@@ -68,9 +69,10 @@ class Multistart:
         first = cache(lambda: first_guess(grid, 0, self.options.seed))
         scheme = first_scheme(first().grid, profile_of(grid, first().points)) if self._is_auto else grid.scheme
         check_memory(replace(grid, scheme=scheme))
-        rollout_code(replace(grid, scheme=scheme))
-        if ALGORITHMS[self.options.algorithm].sliced:
-            slice_code(replace(grid, scheme=scheme), elastic=False)
+        if runs_compiled(replace(grid, scheme=scheme)):
+            rollout_code(replace(grid, scheme=scheme))
+            if ALGORITHMS[self.options.algorithm].sliced:
+                slice_code(replace(grid, scheme=scheme), elastic=False)
         ready = time.perf_counter()
 
         if violated_at_start(grid):

@@ -1,9 +1,11 @@
 """A group of slices in this process. The coordinator has the other `SliceGroup`, whose slices are on solvers."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from krausen.base.typing import Floats
 from krausen.dynamics.transcription.grid import Grid
+from krausen.dynamics.transcription.tiers import runs_compiled
 from krausen.optimize.protocol import (
     CondensedSlice,
     Iterate,
@@ -20,28 +22,45 @@ from krausen.optimize.protocol import (
 )
 from krausen.optimize.slices.slice import Slice
 
+if TYPE_CHECKING:
+    from krausen.optimize.slices.arrays.time_slice import InterpretedSlice
+
+
+def slice_of(grid: Grid, steps: range, iterate: Iterate, *, elastic: bool) -> "Slice | InterpretedSlice":
+    """A slice on the tier that suits the grid."""
+    if runs_compiled(grid):
+        return Slice(grid, steps, iterate, elastic=elastic)
+    # It loads CasADi, which a warm solve does without.
+    from krausen.optimize.slices.arrays.time_slice import InterpretedSlice
+
+    return InterpretedSlice(grid, steps, iterate, elastic=elastic)
+
 
 class LocalGroup:
     """A `SliceGroup` whose slices take turns on this thread."""
 
     def __init__(self, count: int) -> None:
         self.count = count
-        self._slices: list[Slice] = []
+        self._slices: list[Slice | InterpretedSlice] = []
 
     def load(self, grid: Grid, iterate: Iterate, *, elastic: bool) -> None:
         self._slices = []  # Free the old tables before making new ones.
         self._slices = [
-            Slice(grid, steps, iterate.part(steps), elastic=elastic) for steps in cut(grid.steps, self.count)
+            slice_of(grid, steps, iterate.part(steps), elastic=elastic) for steps in cut(grid.steps, self.count)
         ]
 
     def read(self) -> Iterate:
         return join([part.read() for part in self._slices])
 
-    @property
-    def only_slice(self) -> Slice:
-        """The slice of a group of one."""
+    def read_fields(self, fields: slice, end_fields: slice) -> tuple[Floats, Floats]:
+        """Some columns of the iterate's `points`, and some entries of its `end`. It is for a group of one."""
         (part,) = self._slices
-        return part
+        return part.read_fields(fields, end_fields)
+
+    def ease(self, amounts: Floats) -> None:
+        """See `Slice.ease`."""
+        for part in self._slices:
+            part.ease(amounts)
 
     def start(self, barrier: float, min_slack: float, smoothing: float) -> None:
         for part in self._slices:

@@ -13,9 +13,13 @@ from typing import NamedTuple
 from krausen.base.errors import InputError
 from krausen.codegen import LANES
 from krausen.dynamics.transcription.grid import Grid
+from krausen.dynamics.transcription.tiers import may_compile
+from krausen.dynamics.transcription.unstacking import unstacked
 
 # Less than Python and the libraries take. A small solve should not pay for reading the limits.
 _ALWAYS_FITS = 50e6
+# The dense matrices that the interpreter keeps for each step.
+_INTERPRETED_MATRICES = 7
 
 
 class MemoryLimit(NamedTuple):
@@ -42,12 +46,17 @@ def check_memory(grid: Grid) -> None:
 
 def _bytes_needed(grid: Grid) -> float:
     """The derivatives and the Riccati factors grow with the square of the model's size."""
-    layout = grid.layout
+    members = unstacked(grid.layout)
+    layout = members.layout if members else grid.layout
     # One Euler step keeps the model's sparsity, and any other scheme fills its derivatives in.
     matrices = 1 if grid.scheme.is_single_euler else 2.5
+    if not may_compile(grid):
+        matrices = _INTERPRETED_MATRICES + (grid.scheme.method == "radau") * grid.scheme.substeps
     doubles = grid.steps * (matrices * layout.size**2 + 10 * layout.size + 10 * len(layout.limits))
     if grid.scheme.method == "radau":
         doubles += grid.scheme.substeps * LANES * 12 * layout.size**2
+    if members:
+        doubles = members.total * doubles + 4 * (grid.steps * len(layout.controls)) ** 2
     return 8 * doubles
 
 

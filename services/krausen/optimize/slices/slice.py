@@ -18,6 +18,8 @@ from krausen.base.typing import Floats
 from krausen.codegen import LANES
 from krausen.codegen.cache import CompiledCode, Sizes, compiled
 from krausen.dynamics.transcription.grid import Grid
+from krausen.dynamics.transcription.rollout import rollout_code
+from krausen.dynamics.transcription.tiers import code_key, may_compile
 from krausen.optimize.protocol import (
     CondensedSlice,
     Iterate,
@@ -28,6 +30,7 @@ from krausen.optimize.protocol import (
     SeamStep,
     StepBounds,
     SubproblemResult,
+    check_stretch,
 )
 from krausen.optimize.slices.kernels.interface import (
     INTEGERS,
@@ -56,7 +59,14 @@ def slice_code(grid: Grid, elastic: bool) -> CompiledCode:
 
         return write_program(grid.layout, grid.scheme, elastic)
 
-    return compiled(f"slice {elastic} {grid.scheme.key} {grid.layout.key}", build)
+    return compiled(code_key(f"slice {elastic}", grid), build)
+
+
+def make_ready(grid: Grid, *, elastic: bool) -> None:
+    """Compile a slice's kernels now, if it will run on them, so that no later solve has to wait for that."""
+    if may_compile(grid):
+        rollout_code(grid)
+        slice_code(grid, elastic)
 
 
 class _KernelSet(NamedTuple):
@@ -97,8 +107,7 @@ class Slice:
         self._code = slice_code(grid, elastic)
         self._width, end_width, parts, kernels = _kernel_set(self._code, grid, elastic)
         self._end_width = end_width if is_last else 0
-        if not (steps.step == 1 and 0 <= steps.start < steps.stop <= grid.steps):
-            raise ValueError(f"{steps} is not a stretch of a horizon of {grid.steps} steps")
+        check_stretch(steps, grid)
         if iterate.points.shape != (count + 1, self._width) or iterate.end.shape != (self._end_width,):
             raise ValueError("the iterate does not fit the slice")
         self._grid = grid
@@ -153,15 +162,12 @@ class Slice:
         )
 
     def read(self) -> Iterate:
-        return Iterate(self.read_fields(slice(None)), self.read_end())
+        return Iterate(*self.read_fields(slice(None), slice(None)))
 
-    def read_fields(self, fields: slice) -> Floats:
-        """Some columns of the iterate's `points`."""
-        return read_blocks(self._steps[:, : self._width][:, fields], self._count + 1)
-
-    def read_end(self) -> Floats:
-        """The iterate's `end`."""
-        return self._end[0, : self._end_width, 0].copy()
+    def read_fields(self, fields: slice, end_fields: slice) -> tuple[Floats, Floats]:
+        """Some columns of the iterate's `points`, and some entries of its `end`."""
+        points = read_blocks(self._steps[:, : self._width][:, fields], self._count + 1)
+        return points, self._end[0, : self._end_width, 0][end_fields].copy()
 
     def ease(self, amounts: Floats) -> None:
         """From the next evaluation on, each of the layout's limits has this much more scaled margin than is stated."""

@@ -4,7 +4,6 @@ A *term* is an expression, a name or a number.
 """
 
 from collections.abc import Iterable, Mapping
-from functools import reduce
 
 from krausen.problem.expressions.expression import Apply, Expression
 
@@ -25,13 +24,20 @@ def apply(operation: str, *operands: Term) -> Expression:
 
 
 def product(*factors: Term) -> Expression:
-    return reduce(lambda a, b: apply("*", a, b), map(term, factors))
+    return folded("*", factors)
 
 
 def total(terms: Iterable[Term | None]) -> Expression | None:
     """The sum of those that are there, or None."""
-    present = [term(each) for each in terms if each is not None]
-    return reduce(lambda a, b: apply("+", a, b), present) if present else None
+    present = [each for each in terms if each is not None]
+    return folded("+", present) if present else None
+
+
+def folded(operation: str, operands: Iterable[Term]) -> Expression:
+    """An operation of two operands, applied from the left to any number. It takes linear time."""
+    first, *others = parts = [term(each) for each in operands]
+    postfix = (*first.postfix, *(item for part in others for item in (*part.postfix, Apply(operation, 2))))
+    return Expression(postfix, parts[-1].text, next((part.line for part in parts if part.line), None))
 
 
 def renamed(expression: Expression, names: Mapping[str, str]) -> Expression:

@@ -20,7 +20,7 @@ from krausen.problem.file.entries import VariableReader, read_algebraic, read_in
 from krausen.problem.file.events import check_within_run, read_event
 from krausen.problem.file.phases import check_laws, read_phases, typical_duration
 from krausen.problem.horizon import check_size
-from krausen.problem.limits import MAX_ENTRIES
+from krausen.problem.limits import MAX_STATES_TIMES_SCENARIOS
 from krausen.problem.model import Horizon, Objective, Phase, Problem, Scenario, SteadyGoal, SteadyTarget, TimedLimit
 from krausen.problem.overrides import with_parameters
 from krausen.problem.steady_goal import check_autonomous
@@ -171,11 +171,11 @@ def _with_scenarios(context: BuildContext, problem: Problem, section: schema.Sce
         context.refuse(path, f"there are none. Write the section like {section.sample}, or remove it.")
     # The solver carries every state once for each scenario.
     states = len(problem.states) * len(section.cases)
-    if states > MAX_ENTRIES["states"]:
+    if states > MAX_STATES_TIMES_SCENARIOS:
         context.refuse(
             path,
             f"{len(section.cases):,} scenarios × {len(problem.states):,} states is over the limit of "
-            f"{MAX_ENTRIES['states']:,}. Use fewer scenarios.",
+            f"{MAX_STATES_TIMES_SCENARIOS:,}. Use fewer scenarios.",
         )
     with context.at(path):
         check_size(states, len(problem.controls), problem.horizon.steps, problem.horizon.substeps)

@@ -59,6 +59,8 @@ class LoadSlices(NamedTuple):
     stretches: list[range]
     elastic: bool
     part: bytes | None
+    # Whether the stretches are of scenarios, and the iterate has a row for each.
+    by_scenario: bool = False
 
 
 class ReadIterate(NamedTuple):

@@ -25,6 +25,7 @@ from krausen.rpc.solver.codec import decode, encode
 from krausen_coordinator.engine.solvers.connection import Slot
 
 if TYPE_CHECKING:
+    from krausen.optimize.slices.arrays.scenario_block import ScenarioBlock
     from krausen.optimize.slices.slice import Slice
 
 T = TypeVar("T")
@@ -38,8 +39,9 @@ class RemoteGroup:
     An operation is one message to each slot, and all are sent before any reply is awaited.
     """
 
-    def __init__(self, slots: list[Slot], stretches: list[range]) -> None:
+    def __init__(self, slots: list[Slot], stretches: list[range], *, by_scenario: bool = False) -> None:
         self.slots = slots
+        self._by_scenario = by_scenario
         self.count = len(stretches)
         self._loop = asyncio.get_running_loop()
         self._shares = [slice(share.start, share.stop) for share in cut(self.count, len(slots))]
@@ -101,6 +103,10 @@ class RemoteGroup:
     ) -> list[SubproblemResult]:
         return self._each(lambda part, index: part.solve_subproblem(barrier, *proximal_terms[index]))
 
+    def on_blocks(self, call: Callable[["ScenarioBlock"], T]) -> list[T]:
+        """Where the stretches are of scenarios, this is the `Blocks` of a `ScenarioGroup`."""
+        return self._each(lambda part, _: call(cast("ScenarioBlock", part)))
+
     def _each(self, call: Callable[["Slice", int], T]) -> list[T]:
         """Make one call on every slice. `call` gets a stand-in for the slice, and its index."""
         calls = [_recorded(call, index) for index in range(self.count)]
@@ -111,7 +117,9 @@ class RemoteGroup:
 
     def _load(self, grid: Grid, parts: Sequence[bytes | None], elastic: bool) -> None:
         shares = zip(self._stretches, parts, strict=True)
-        self._call(self.slots, [messages.LoadSlices(grid, stretches, elastic, part) for stretches, part in shares])
+        self._call(
+            self.slots, [messages.LoadSlices(grid, own, elastic, part, self._by_scenario) for own, part in shares]
+        )
 
     def _call(self, slots: list[Slot], commands: Sequence[object]) -> list[Any]:
         return asyncio.run_coroutine_threadsafe(_exchange(slots, commands), self._loop).result()

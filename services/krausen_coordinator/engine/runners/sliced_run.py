@@ -16,10 +16,11 @@ import structlog
 from krausen.optimize.algorithms.runs import run_loaded
 from krausen.optimize.interior_point.convergence import IterationStats
 from krausen.optimize.protocol import cut, cut_by_work
+from krausen.optimize.slices.scenario_group import ScenarioGroup, block_rows
 from krausen.rpc.solver.messages import ReportIterations, RunCheckpoint, RunReply, RunRequest, SavedIterate
 from krausen_coordinator.engine.runners.allocation import Allocation, NewLeadNeeded
 from krausen_coordinator.engine.runners.remote_group import RemoteGroup
-from krausen_coordinator.engine.solvers.connection import SlotLostError, SolverConnection
+from krausen_coordinator.engine.solvers.connection import Slot, SlotLostError, SolverConnection
 
 # Checkpoints take no more than about this share of a run's time.
 _CHECKPOINT_SHARE = 0.05
@@ -73,8 +74,7 @@ class SlicedRun:
             self._saved = checkpoint.reached
         while True:
             slots = [allocation.lead, *map(allocation.add_helper, self._available_solvers())]
-            partition = cut if self._request.settings.admm else cut_by_work
-            group = RemoteGroup(slots, partition(self._request.grid.steps, self._limits.slices or len(slots)))
+            group = self._group_on(slots)
             try:
                 reply = await self._loop.run_in_executor(self._limits.threads, self._drive, group)
             except _Repartition:
@@ -88,6 +88,15 @@ class SlicedRun:
             if not reply.own:
                 allocation.checkpoints.put(self._key, self._checkpoint_of(reply))
             return reply
+
+    def _group_on(self, slots: list[Slot]) -> RemoteGroup:
+        grid = self._request.grid
+        settings = self._request.settings
+        if settings.cuts_by_scenario(grid):
+            blocks = block_rows(grid, len(slots))
+            return RemoteGroup(slots[: len(blocks)], blocks, by_scenario=True)
+        partition = cut if settings.admm else cut_by_work
+        return RemoteGroup(slots, partition(grid.steps, self._limits.slices or len(slots)))
 
     def _is_same(self, checkpoint: RunCheckpoint) -> bool:
         ours = self._request.fingerprint
@@ -128,11 +137,12 @@ class SlicedRun:
         else:
             group.load_from_lead(grid, elastic=settings.elastic)
         self._iteration_began = time.monotonic()
-        run = run_loaded(group, grid, settings, lambda stats: self._after_iteration(group, stats), remote=True)
+        parts = ScenarioGroup(group.on_blocks, grid.steps) if settings.cuts_by_scenario(grid) else group
+        run = run_loaded(parts, grid, settings, lambda stats: self._after_iteration(group, stats), remote=True)
         # Unless the answer is to be stored, the lead's own part need not travel.
         whole = allocation.takes_checkpoints
-        parts = group.read_parts(with_lead=whole, finished=True)
-        return RunReply(run._replace(iterations=len(self._stats)), group.count, not whole, parts)
+        last = group.read_parts(with_lead=whole, finished=True)
+        return RunReply(run._replace(iterations=len(self._stats)), parts.count, not whole, last)
 
     def _after_iteration(self, group: RemoteGroup, stats: IterationStats) -> None:
         allocation = self._allocation

@@ -13,7 +13,13 @@ from krausen.codegen import LANES
 from krausen.codegen.algebra import Algebra, SparsityPattern
 from krausen.codegen.arrays import Arena, Array, offset_pointer
 from krausen.codegen.values import INTEGER, SCALAR, VECTOR, Number, Value, absolute, any_lane, compare, maximum, select
-from krausen.dynamics.transcription.schemes import RADAU_EXTRAPOLATION, RADAU_MATRIX, RADAU_NODES, RADAU_WEIGHTS
+from krausen.dynamics.transcription.schemes import (
+    RADAU_EXTRAPOLATION,
+    RADAU_MATRIX,
+    RADAU_NODES,
+    RADAU_WEIGHTS,
+    RadauIteration,
+)
 from krausen.dynamics.transcription.steps.rates import (
     Rates,
     StepInputs,
@@ -23,21 +29,8 @@ from krausen.dynamics.transcription.steps.rates import (
 )
 
 _STAGES = len(RADAU_NODES)
-# A lane whose Newton iteration has not converged by then gives NaN.
-_MAX_ITERATIONS = 46.0
-# At this iteration a lane gives up its prediction, and starts again from the last state.
-_RESTART_ITERATION = 6.0
-# A prediction may move a state by this share of itself.
-_FURTHEST_PREDICTION = 0.5
 # Up to this many unknowns, the Newton system is factorised in straight-line code that knows its zeros.
 _LARGEST_UNROLLED = 18
-# The Newton iteration ends at a correction this small, beside the state and in scaled units.
-_RELATIVE_TOLERANCE = 1e-10
-_ABSOLUTE_TOLERANCE = 1e-14
-# A positive state falls to no less than this share of itself in one iteration, until it is next to nothing.
-# A full Newton step would leap over the pole of s/(Ks + s), and settle on a root with negative substrate.
-_DEEPEST_FALL = 0.05
-_NEXT_TO_NOTHING = 1e-11
 
 
 class _SubstepTape(NamedTuple):
@@ -120,9 +113,12 @@ class Radau:
             return compare("gt", excess[0], 0.0)
 
         with code.as_long_as(
-            lambda: any_lane(unfinished() & step_inputs.active) & compare("lt", iteration[0], _MAX_ITERATIONS)
+            lambda: (
+                any_lane(unfinished() & step_inputs.active)
+                & compare("lt", iteration[0], float(RadauIteration.MAX_ITERATIONS))
+            )
         ):
-            with code.when(compare("eq", iteration[0], _RESTART_ITERATION) & (substep > 0)):
+            with code.when(compare("eq", iteration[0], float(RadauIteration.RESTART_ITERATION)) & (substep > 0)):
                 # Beyond a kink or a depletion, the prediction is a worse start than the last state.
                 for stage, index in algebra.cells(taped.states.block(0, _STAGES, 0, model_states)):
                     row = stage * model_states + index
@@ -135,7 +131,8 @@ class Radau:
                 row = stage * model_states + index
                 state = taped.states[row]
                 change = step[row]
-                allowed = _RELATIVE_TOLERANCE * (absolute(state) + absolute(origin[index])) + _ABSOLUTE_TOLERANCE
+                size = absolute(state) + absolute(origin[index])
+                allowed = RadauIteration.RELATIVE_TOLERANCE * size + RadauIteration.ABSOLUTE_TOLERANCE
                 excess[0] = maximum(absolute(change) - allowed, excess[0])
                 taped.states[row] = _not_too_far_below(state, state + change)
         return unfinished()
@@ -146,7 +143,9 @@ class Radau:
             known = [origin[index], *(self._stage(stages, stage)[index] for stage in range(_STAGES))]
             for stage, weights in enumerate(RADAU_EXTRAPOLATION):
                 ahead = sum(weight * value for weight, value in zip(weights, known, strict=True))
-                near = compare("lt", absolute(ahead - known[-1]), _FURTHEST_PREDICTION * absolute(known[-1]))
+                near = compare(
+                    "lt", absolute(ahead - known[-1]), RadauIteration.FURTHEST_PREDICTION * absolute(known[-1])
+                )
                 self._stage(predicted, stage)[index] = select(near, ahead, known[-1])
 
     def _collocate(
@@ -252,4 +251,7 @@ class Radau:
 
 
 def _not_too_far_below(state: Number, moved: Number) -> Number:
-    return maximum(select(compare("gt", state, _NEXT_TO_NOTHING), _DEEPEST_FALL * state, -math.inf), moved)
+    return maximum(
+        select(compare("gt", state, RadauIteration.NEXT_TO_NOTHING), RadauIteration.DEEPEST_FALL * state, -math.inf),
+        moved,
+    )

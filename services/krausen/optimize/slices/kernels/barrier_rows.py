@@ -13,13 +13,8 @@ from dataclasses import dataclass
 from krausen.codegen.values import Number, maximum, minimum
 from krausen.dynamics.transcription.limits import Limit
 from krausen.optimize.slices.kernels.frame import LaneBlock
-from krausen.optimize.slices.kernels.interface import RowKind
+from krausen.optimize.slices.kernels.interface import CENTRALITY, EQUALITY_CURVATURE, RowKind
 from krausen.optimize.slices.kernels.sections import PointFields
-
-# An equality enters the Newton system as a quadratic penalty this steep. Its residual stays exact, so the answer does.
-_EQUALITY_CURVATURE = 1e9
-# κ_Σ: the factor by which a slack times its multiplier may stray from the barrier parameter (the paper's equation 16).
-_CENTRALITY = 1e10
 
 
 @dataclass(frozen=True)
@@ -70,7 +65,7 @@ class BarrierRow:
 
     def curvature(self) -> Number:
         if self.kind is RowKind.EQUALITY:
-            return _EQUALITY_CURVATURE * self.block.weight
+            return EQUALITY_CURVATURE * self.block.weight
         if self.kind is RowKind.ELASTIC:
             return 1 / sum(value / multiplier for value, multiplier in self.pairs())
         ((slack, multiplier),) = self.pairs()
@@ -117,7 +112,7 @@ class BarrierRow:
             central = barrier * self.block.weight * (1 / slack)
             moved = fields.multipliers[index] + dual * step
             fields.slacks[index] = slack
-            fields.multipliers[index] = minimum(maximum(moved, central * (1 / _CENTRALITY)), central * _CENTRALITY)
+            fields.multipliers[index] = minimum(maximum(moved, central * (1 / CENTRALITY)), central * CENTRALITY)
 
 
 class BoundRow(BarrierRow):

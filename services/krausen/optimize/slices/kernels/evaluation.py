@@ -26,13 +26,11 @@ from krausen.codegen.values import (
 from krausen.optimize.protocol import Merit, Residuals
 from krausen.optimize.slices.kernels.barrier_rows import BarrierRow, rows_in
 from krausen.optimize.slices.kernels.frame import Kernel, LaneBlock, Reduction
-from krausen.optimize.slices.kernels.interface import RowKind
+from krausen.optimize.slices.kernels.interface import CANCELLATION, RowKind
 from krausen.optimize.slices.kernels.riccati import MAX_UNROLLED
 
 # One logarithm serves the product of this many slacks, which cannot overflow or underflow.
 _SLACKS_PER_LOG = 8
-# Stationarity is judged against this fraction of the terms that cancel in it, where those are large.
-_CANCELLATION = 1e-3
 
 
 def write_start(kernel: Kernel) -> None:
@@ -237,7 +235,7 @@ def _stationarity(kernel: Kernel, block: LaneBlock, algebra: Algebra) -> list[Nu
     for row, variable, derivative in section.row_derivatives(fields):
         add(variable, -derivative * fields.multipliers[row])
     algebra.copy(fields.stationarity, total)
-    errors = [absolute(total[index]) / (block.weight + _CANCELLATION * size[index]) for index in range(layout.size)]
+    errors = [absolute(total[index]) / (block.weight + CANCELLATION * size[index]) for index in range(layout.size)]
     # The initial state is given, and its costate may be infinite.
     first = layout.first_model_state
     return [*errors[:first], *(select(block.index < 0.5, 0.0, error) for error in errors[first:])]

@@ -24,6 +24,17 @@ _CONSTRAINT_PENALTY = 1.0
 # And of a state's bound. The model may mean nothing beyond it, and users would rather hear that a goal is out of reach.
 _BOUND_PENALTY = 1000.0
 
+# An equality enters the Newton system as a quadratic penalty this steep. Its residual stays exact, so the answer does.
+EQUALITY_CURVATURE = 1e9
+# κ_Σ: the factor by which a slack times its multiplier may stray from the barrier parameter (Wächter and Biegler 2006).
+CENTRALITY = 1e10
+# Stationarity is judged against this fraction of the terms that cancel in it, where those are large.
+CANCELLATION = 1e-3
+# The states' fraction of the regularisation. A control moves all later states, so more would freeze early controls.
+STATE_REGULARISATION = 0.01
+# In a rollout, a control loses at most this fraction of its distance to a bound.
+CONTROLS_TO_BOUNDARY = 0.99
+
 
 class RowKind(Enum):
     """What a row asks of its margin."""

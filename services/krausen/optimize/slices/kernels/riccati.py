@@ -20,12 +20,11 @@ from krausen.codegen.arrays import Arena, Array, offset_pointer
 from krausen.codegen.values import SCALAR, Number, compare, select
 from krausen.dynamics.transcription.layout import Layout
 from krausen.optimize.slices.kernels.frame import Kernel
+from krausen.optimize.slices.kernels.interface import STATE_REGULARISATION
 from krausen.optimize.slices.kernels.sections import PointFields
 
 # The most states and controls for which code is unrolled. Beyond that, `wide_riccati` takes over.
 MAX_UNROLLED = 12
-# The states' fraction of the regularisation. A control moves all later states, so more would freeze early controls.
-_STATE_REGULARISATION = 0.01
 
 
 class Factors(NamedTuple):
@@ -127,7 +126,7 @@ class Riccati:
         algebra.add_sparse(model, steps.hessian_pattern, point.hessian)
         algebra.add_sparse(model, steps.row_hessian_pattern, point.row_hessian)
         algebra.add_to_diagonal(model.block(0, controls), regularisation)
-        algebra.add_to_diagonal(model.block(controls, self.states, controls), regularisation * _STATE_REGULARISATION)
+        algebra.add_to_diagonal(model.block(controls, self.states, controls), regularisation * STATE_REGULARISATION)
         self.add_rows(model, row_terms)
 
     def add_rows(self, model: Array, row_terms: Array) -> None:

@@ -5,11 +5,9 @@ The controls follow the sweep's feedback law, and the states obey the model and 
 
 from krausen.codegen.values import SCALAR, VECTOR, Number, compare, convert, lanes_of, maximum, minimum
 from krausen.optimize.slices.kernels.frame import Kernel
+from krausen.optimize.slices.kernels.interface import CONTROLS_TO_BOUNDARY
 from krausen.optimize.slices.kernels.newton_step import measure_step, riccati_for
 from krausen.optimize.slices.kernels.sections import PointFields
-
-# A control loses at most this fraction of its distance to a bound.
-_FRACTION_TO_BOUNDARY = 0.99
 
 
 def write_rollout(kernel: Kernel) -> None:
@@ -48,6 +46,6 @@ def _keep_controls_inside(kernel: Kernel, point: PointFields, length: Number) ->
     for index, row in enumerate(kernel.steps.rows):
         limit = kernel.layout.limits[row.limit]
         if limit.kind == "control":
-            furthest = -limit.sign * _FRACTION_TO_BOUNDARY * point.slacks[index] / length
+            furthest = -limit.sign * CONTROLS_TO_BOUNDARY * point.slacks[index] / length
             clip = maximum if limit.sign > 0 else minimum
             point.step[limit.variable] = clip(furthest, point.step[limit.variable])

@@ -83,8 +83,9 @@ class GridSection:
         ]
         varying = column(derivative for derivative in derivatives.nonzeros() if not derivative.is_constant())
         weighted_hessian = ca.hessian(cost - ca.dot(multipliers, margins), model.variables)[0]
-        for index, curvature in zip(self.general, curvatures.nonzeros(), strict=True):
-            weighted_hessian += curvature * jacobian[index, :].T @ jacobian[index, :]
+        if self.general:
+            of_general = jacobian[self.general, :]
+            weighted_hessian += (ca.diag(curvatures) @ of_general).T @ of_general
         self.row_hessian_pattern, hessian = nonzeros(ca.triu(weighted_hessian))
         cost_pattern, cost_gradient = nonzeros(ca.jacobian(cost, model.variables))
         self.derivatives = Formula(

@@ -1,0 +1,127 @@
+"""The choice between the two *tiers* that evaluate a model: compiled kernels, and the interpreter.
+
+Kernels take seconds to compile, and then run a small model some twenty times faster. The interpreter is ready at once,
+and keeps up on a large one. So a model is compiled when the work ahead pays for that. The costs here are estimates in
+seconds on one core of a laptop, from the model's size alone. No clock is read.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cached_property
+
+from krausen.base.errors import InputError
+from krausen.base.messages import quoted
+from krausen.codegen import cache
+from krausen.dynamics.transcription.grid import Grid
+from krausen.dynamics.transcription.layout import Layout
+from krausen.dynamics.transcription.unstacking import unstacked
+from krausen.problem.model import Problem
+
+# Beyond this many variables the interpreter is as fast, since its matrices go to BLAS and to a sparse LU.
+_LARGEST_COMPILED = {"euler": 96, "rk4": 96, "radau": 22}
+# A model that compiles within the first is compiled for any search, and within the second for a repeated solve.
+_CHEAP = 2.5
+_BEARABLE = 12.0
+# The iterations of a typical run.
+_RUN = 25
+_MOST_REMEMBERED = 256
+
+
+@dataclass(frozen=True)
+class _Occasion:
+    """The solve that is under way."""
+
+    problem: Problem
+    is_one_start: bool
+
+    @cached_property
+    def is_repeated(self) -> bool:
+        """One that is solved a second time, unchanged, is taken to be solved often."""
+        problem = self.problem
+        values = [each.value for each in problem.parameters], [each.initial for each in problem.states]
+        return cache.seen_before(repr((problem.source, problem.horizon, values)))
+
+
+_occasion: ContextVar[_Occasion | None] = ContextVar("occasion", default=None)
+# For each model, what the interpreter's runs have cost so far.
+_spent: dict[str, float] = {}
+
+
+@contextmanager
+def solving(problem: Problem, starts: int | None) -> Iterator[None]:
+    """Within this, the choice knows what is being asked for. Outside it, much work is expected."""
+    token = _occasion.set(_Occasion(problem, starts == 1))
+    try:
+        yield
+    finally:
+        _occasion.reset(token)
+
+
+def code_key(kind: str, grid: Grid) -> str:
+    return f"{kind} {grid.scheme.key} {grid.layout.key}"
+
+
+def is_beyond_compiling(grid: Grid) -> bool:
+    """Whether the model is so large that a slice's kernels would gain nothing."""
+    return grid.layout.size > _LARGEST_COMPILED[grid.scheme.method] or unstacked(grid.layout) is not None
+
+
+def may_compile(grid: Grid) -> bool:
+    """Whether kernels could ever be the choice."""
+    policy = compile_policy()
+    if policy == "always":
+        return unstacked(grid.layout) is None
+    return policy == "auto" and not is_beyond_compiling(grid)
+
+
+def runs_compiled(grid: Grid) -> bool:
+    """Whether this grid's work goes to kernels, which may yet have to be compiled."""
+    if not may_compile(grid):
+        return False
+    key = code_key("rollout", grid)
+    if compile_policy() == "always" or cache.is_loaded(key):
+        return True
+    cost = _compile_cost(grid.layout)
+    occasion = _occasion.get()
+    if cost <= _CHEAP and not (occasion and occasion.is_one_start):
+        return True
+    if _spent.get(key, 0.0) + _RUN * interpreted_iteration_cost(grid) >= cost or cache.is_stored(key):
+        return True
+    return bool(occasion and cost <= _BEARABLE and occasion.is_repeated)
+
+
+def compiles_member(layout: Layout) -> bool:
+    """Whether the steps of this member, of which there are many, go to a kernel."""
+    policy = compile_policy()
+    return policy == "always" or (policy == "auto" and _compile_cost(layout) <= _CHEAP)
+
+
+def note_interpreted_run(grid: Grid, share: float) -> None:
+    """Count a run on this share of the horizon. The model is compiled once such runs have cost as much as that will."""
+    if len(_spent) > _MOST_REMEMBERED:
+        _spent.clear()
+    key = code_key("rollout", grid)
+    _spent[key] = _spent.get(key, 0.0) + share * _RUN * interpreted_iteration_cost(grid)
+
+
+def compile_policy() -> str:
+    policy = os.environ.get("KRAUSEN_COMPILE") or "auto"
+    if policy not in ("auto", "always", "never"):
+        raise InputError(f"KRAUSEN_COMPILE cannot be {quoted(policy)}. Choose from auto, always and never.")
+    return policy
+
+
+def _compile_cost(layout: Layout) -> float:
+    return 0.3 + 0.0015 * layout.key.count(" ") + 0.025 * len(layout.limits)
+
+
+def interpreted_iteration_cost(grid: Grid) -> float:
+    """Of one interior-point iteration."""
+    members = unstacked(grid.layout)
+    layout = members.layout if members else grid.layout
+    stages = grid.scheme.substeps * {"euler": 1, "rk4": 4, "radau": 10}[grid.scheme.method]
+    stage = 1.2e-8 * layout.key.count(" ") + 3e-9 * layout.size**2 + 5e-11 * layout.size**3
+    return 5e-4 + grid.steps * (2e-5 + stages * stage * (members.total if members else 1))
