@@ -28,8 +28,9 @@ from krausen.optimize.nlp.start import StartResult
 from krausen.optimize.nlp.trajectory import (
     NamedTrajectory,
     outputs_and_events,
-    scenario_objective,
+    scenario_objectives,
     shown_points,
+    trajectories_of,
     trajectory_of,
 )
 from krausen.optimize.options import SearchOptions
@@ -132,12 +133,11 @@ def costates_at(result: StartResult, points: slice | NDArray[np.intp]) -> Series
 
 def _scenario_runs(result: StartResult) -> tuple[ScenarioRun, ...]:
     grid = result.grid
-    runs = []
-    for index, scenario in enumerate(grid.layout.core.scenarios):
-        objective = scenario_objective(grid, result.points, index)
-        states = _states(result, trajectory_of(grid, result.points, index))
-        runs.append(ScenarioRun(scenario.name, objective if result.status == "optimal" else None, states))
-    return tuple(runs)
+    found = scenario_objectives(grid, result.points), trajectories_of(grid, result.points)
+    return tuple(
+        ScenarioRun(scenario.name, objective if result.status == "optimal" else None, _states(result, run))
+        for scenario, objective, run in zip(grid.layout.core.scenarios, *found, strict=False)
+    )
 
 
 def _start(shape: str, result: StartResult) -> Start:

@@ -68,19 +68,28 @@ def auxiliary_values(grid: Grid, points: Floats) -> Iterator[tuple[int, Floats, 
             yield variable, value[where], size[where]
 
 
-def trajectory_of(grid: Grid, points: Floats, scenario: int = 0) -> NamedTrajectory:
-    """The user's variables at these points, in one scenario."""
-    problem = grid.problem
-    core = grid.layout.core
-    if not features_of(problem) and not grid.inner:
+def trajectory_of(grid: Grid, points: Floats) -> NamedTrajectory:
+    """The user's variables at these points, in the first scenario."""
+    return next(trajectories_of(grid, points))
+
+
+def trajectories_of(grid: Grid, points: Floats) -> Iterator[NamedTrajectory]:
+    """The same in each scenario. A problem without any has one."""
+    if not features_of(grid.problem) and not grid.inner:
         time = np.linspace(0, profile_of(grid, points).duration, len(points))
-        return NamedTrajectory(time, _states(grid, points).T, points[:, :0], _all_controls(grid, points).T, {})
+        yield NamedTrajectory(time, _states(grid, points).T, points[:, :0], _all_controls(grid, points).T, {})
+        return
     values = values_along(grid, points)
-    copies = core.scenarios[scenario].copies if core.scenarios else {}
+    for copies in [each.copies for each in grid.layout.core.scenarios] or [{}]:
+        yield _named(grid, values, copies)
+
+
+def _named(grid: Grid, values: dict[str, Any], copies: dict[str, str]) -> NamedTrajectory:
+    problem = grid.problem
     shown = shown_points(grid)
 
     def table(names: list[str]) -> Floats:
-        columns = [np.broadcast_to(values[copies.get(name, name)], len(points))[shown] for name in names]
+        columns = [np.broadcast_to(values[copies.get(name, name)], grid.steps + 1)[shown] for name in names]
         return np.column_stack([np.empty((problem.horizon.steps + 1, 0)), *columns])
 
     controls = table([control.name for control in problem.controls])
@@ -118,25 +127,23 @@ def outputs_and_events(grid: Grid, points: Floats) -> tuple[dict[str, Floats], t
 
 def states_of_all(grid: Grid, points: Floats) -> Floats:
     """The user's states of each scenario, side by side."""
-    return np.hstack(
-        [trajectory_of(grid, points, index).states for index in range(len(grid.layout.core.scenarios) or 1)]
-    )
+    return np.hstack([each.states for each in trajectories_of(grid, points)])
 
 
-def scenario_objective(grid: Grid, points: Floats, scenario: int) -> float:
-    """One scenario's objective, with its true violations: only in the worst does anything hold a slack down."""
+def scenario_objectives(grid: Grid, points: Floats) -> Iterator[float]:
+    """Each scenario's objective, with its true violations: only in the worst does anything hold a slack down."""
     core = grid.layout.core
     values = values_along(grid, points)
-    own = core.scenarios[scenario]
     true = dict(values)
     along = {control.name for control in core.problem.controls}
     for name, auxiliary in core.auxiliaries.items():
         true[name] = evaluate(auxiliary.value, values) * (values[ON_GRID] if name in along else 1)
-    objective = float(np.ravel(evaluate(own.objective, true))[-1])
-    if own.step_objective:
-        overpaid = evaluate(own.step_objective, true) - evaluate(own.step_objective, values)
-        objective += float(np.broadcast_to(overpaid, len(points))[:-1].sum())
-    return objective
+    for own in core.scenarios:
+        objective = float(np.ravel(evaluate(own.objective, true))[-1])
+        if own.step_objective:
+            overpaid = evaluate(own.step_objective, true) - evaluate(own.step_objective, values)
+            objective += float(np.broadcast_to(overpaid, len(points))[:-1].sum())
+        yield objective
 
 
 def shown_points(grid: Grid) -> Any:

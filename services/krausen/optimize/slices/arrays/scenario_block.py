@@ -66,23 +66,25 @@ class ScenarioBlock(GridPoints):
         # The constants come first among the choices. The last column is that of the vectors.
         choices = len(self._shared_free) + count * each
         condensed = np.zeros((choices, choices + 1))
-        crosses = np.zeros((2, members, size, choices + 1))
-        crosses[count % 2, ..., -1] = self._models[-1, ..., -1]
-        pulls = np.ascontiguousarray(system.jacobian.swapaxes(-1, -2))
+        # W and p for all of a point's variables, and a row for what the defect does to the later choices.
+        crosses = np.zeros((2, members, size + 1, choices + 1))
+        crosses[count % 2, :, :-1, -1] = self._models[-1, ..., -1]
+        pulls = np.ascontiguousarray(self._transitions.swapaxes(-1, -2))
         for index in reversed(range(count)):
             model = self._models[index]
-            cross = crosses[index % 2]
+            cross = crosses[index % 2, :, :-1]
             first = len(self._shared_free) + index * each
             later = first + each
-            pulled = pulls[index] @ (self._models[index + 1, :, controls:, controls:-1] @ self._transitions[index])
-            model += pulled
-            np.matmul(pulls[index], crosses[1 - index % 2, :, controls:, later:], out=cross[..., later:])
+            beyond = self._models[index + 1, :, controls:, controls:-1]
+            model += pulls[index, :, :-1] @ (beyond @ self._transitions[index])
+            np.matmul(pulls[index], crosses[1 - index % 2, :, controls:-1, later:], out=crosses[index % 2, ..., later:])
+            condensed[later:, -1] += crosses[index % 2, :, -1, later:-1].sum(axis=0)
             cross[..., -1] += model[..., -1]
             cross[..., first:later] = model[..., self._shared]
             if not self._eliminate(model, cross, condensed, self._shared, self._own, first):
                 return None
         self._first = self._models[0].copy()
-        cross = crosses[0]
+        cross = crosses[0, :, :-1]
         cross[..., : len(self._shared_free)] = self._first[..., self._shared_free]
         if not self._eliminate(self._first, cross, condensed, self._shared_free, self._own_free, 0):
             return None
