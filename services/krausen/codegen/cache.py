@@ -43,7 +43,9 @@ _build_lock = threading.Lock()
 _seen: deque[str] = deque(maxlen=MOST_IN_MEMORY)
 
 
-def compiled(key: str, build: Callable[[], tuple[str, Sizes]], *, announce: bool = True) -> CompiledCode:
+def compiled(
+    key: str, build: Callable[[], tuple[str, Sizes]], *, announce: bool = True, optimise: bool = True
+) -> CompiledCode:
     """The code that `key` describes in full. `build` gives its IR, and runs only when no cache has it."""
     if found := _recall(key):
         return found
@@ -60,7 +62,7 @@ def compiled(key: str, build: Callable[[], tuple[str, Sizes]], *, announce: bool
             if announce:
                 logging.getLogger("krausen").info("compiling the model")
             source, sizes = build()
-            entry = native.compile_object(source), sizes
+            entry = native.compile_object(source, optimise=optimise), sizes
             _write(folders[0] / name, *entry)
         found = CompiledCode(native.Library(entry[0]), entry[1])
     with _loaded_lock:
@@ -68,6 +70,11 @@ def compiled(key: str, build: Callable[[], tuple[str, Sizes]], *, announce: bool
         if len(_loaded) > MOST_IN_MEMORY:
             _loaded.popitem(last=False)
     return found
+
+
+def has_compiler() -> bool:
+    """Whether this process has paid for loading LLVM."""
+    return bool(_loaded)
 
 
 def is_loaded(key: str) -> bool:

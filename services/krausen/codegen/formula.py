@@ -3,12 +3,13 @@
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import casadi as ca
 
 from krausen.codegen import elementary
 from krausen.codegen.algebra import SparsityPattern
+from krausen.codegen.arrays import Array
 from krausen.codegen.builder import FunctionBuilder
 from krausen.codegen.loops import body_of
 from krausen.codegen.values import (
@@ -75,6 +76,12 @@ class Formula:
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
         self._read(ca.Function("formula", list(inputs), [ca.densify(output) for output in outputs], {"cse": True}))
 
+    @classmethod
+    def of(cls, function: ca.Function) -> Self:
+        formula = cls.__new__(cls)
+        formula._read(function)
+        return formula
+
     def _read(self, function: ca.Function) -> None:
         self._sizes = [function.nnz_out(index) for index in range(function.n_out())]
         self._instructions: list[tuple[int, Any, list[int]]] = []
@@ -89,8 +96,19 @@ class Formula:
 
     def __call__(self, code: FunctionBuilder, *inputs: Sequence[Number]) -> list[list[Number]]:
         outputs: list[list[Number]] = [[0] * size for size in self._sizes]
-        slots: dict[int, Number] = {}
-        for index, (operation, source, target) in enumerate(self._instructions):
+        self.replay(code, range(len(self._instructions)), {}, inputs, outputs)
+        return outputs
+
+    def replay(
+        self,
+        code: FunctionBuilder,
+        part: range,
+        slots: dict[int, Number],
+        inputs: Sequence[Sequence[Number] | Array],
+        outputs: Sequence[list[Number] | Array],
+    ) -> None:
+        """Trace some of its instructions. `slots` has the values of CasADi's work vector."""
+        for index, (operation, source, target) in enumerate(self._instructions[part.start : part.stop], part.start):
             if operation == ca.OP_CONST:
                 slots[target[0]] = source
             elif operation == ca.OP_INPUT:
@@ -106,7 +124,6 @@ class Formula:
                     # Leave these to LLVM: Python raises where IEEE arithmetic gives NaN.
                     operands[0] = convert(code, operands[0], SCALAR)
                 slots[target[0]] = _INSTRUCTIONS[operation](*operands)
-        return outputs
 
 
 class _WhileLoop(Formula):

@@ -29,23 +29,24 @@ def platform() -> str:
     return " ".join([llvmlite.__version__, str(llvm.llvm_version_info), llvm.get_process_triple(), *_processor()])
 
 
-def _machine() -> Any:
+def _machine(level: int = 2) -> Any:
     name, features = _processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(cpu=name, features=features, opt=2, jit=True)
+    return target.create_target_machine(cpu=name, features=features, opt=level, jit=True)
 
 
-def compile_object(source: str) -> bytes:
-    """The optimised object code of a module of IR."""
+def compile_object(source: str, *, optimise: bool = True) -> bytes:
+    """The object code of a module of IR."""
     with _LOCK:
-        machine = _machine()
+        machine = _machine(2 if optimise else 0)
         module = llvm.parse_assembly(source)
         module.triple = machine.triple
         module.data_layout = str(machine.target_data)
-        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-        tuning.slp_vectorization = False
-        builder = llvm.create_pass_builder(machine, tuning)
-        builder.getModulePassManager().run(module, builder)
+        if optimise:
+            tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+            tuning.slp_vectorization = False
+            builder = llvm.create_pass_builder(machine, tuning)
+            builder.getModulePassManager().run(module, builder)
         return bytes(machine.emit_object(module))
 
 

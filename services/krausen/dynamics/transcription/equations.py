@@ -83,7 +83,7 @@ def equations_of(core: CoreProblem, limits: Sequence[Limit], optimised: Sequence
             len(problem.states),
             len(problem.controls),
             len(optimised),
-            core.timeline and len(groups["known"]),
+            core.timeline and len(core.timeline.names),
         ),
         [(each.guess, each.min, each.max) for each in problem.algebraics],
         [

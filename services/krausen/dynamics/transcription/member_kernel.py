@@ -1,5 +1,7 @@
 """The steps of many members by one member's compiled code, with dense derivatives as the interpreter gives them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from krausen.base.typing import Floats
@@ -96,7 +98,7 @@ def _write_kernel(code: FunctionBuilder, layout: Layout, stepper: GridStepper, *
                         dense[down, across] = dense[across, down] = second[slot, lane]
 
 
-def _gathered(code: FunctionBuilder, table: Value, rows: list[Number], width: int) -> list[Number]:
+def _gathered(code: FunctionBuilder, table: Value, rows: Sequence[Number], width: int) -> list[Number]:
     """The entries of some rows of a table, with a row in each lane."""
     lanes = [array_at(offset_pointer(table, row * width), SCALAR, width).read() for row in rows]
     return [from_lanes(code, list(entries)) for entries in zip(*lanes, strict=True)]

@@ -118,7 +118,7 @@ def in_all_lanes(points: Floats) -> Floats:
 
 
 def lagrangians(grid: Grid, points: Floats, multipliers: Floats, parameters: Floats, smoothing: float) -> Floats:
-    """The Lagrangian for each of `LANES` sets of the parameters that are read, one a column. `points` are scaled, and have lanes too.
+    """The Lagrangian for each of `LANES` sets of the parameters that are read. `points` are scaled, and have lanes too.
 
     A row of `multipliers` has the next point's costates, and then those of this point's limits that are not bounds.
     """

@@ -25,6 +25,13 @@ _LARGEST_COMPILED = {"euler": 96, "rk4": 96, "radau": 22}
 # A model that compiles within the first is compiled for any search, and within the second for a repeated solve.
 _CHEAP = 2.5
 _BEARABLE = 12.0
+# For each instruction: one evaluation by CasADi, and making quick code.
+_INTERPRETING = 4e-9
+_QUICK_COMPILING = 7e-6
+# What quick code costs at least, and the instructions below which moving its inputs about takes as long as CasADi.
+_LEAST_QUICK = 0.003
+_LOADING_LLVM = 0.06
+_FEWEST_QUICK = 100
 # The iterations of a typical run.
 _RUN = 25
 _MOST_REMEMBERED = 256
@@ -97,6 +104,16 @@ def compiles_member(layout: Layout) -> bool:
     """Whether the steps of this member, of which there are many, go to a kernel."""
     policy = compile_policy()
     return policy == "always" or (policy == "auto" and _compile_cost(layout) <= _CHEAP)
+
+
+def quick_code_pays(instructions: int, evaluations: int) -> bool:
+    """For one of the interpreter's functions, which has been asked for this many evaluations so far."""
+    occasion = _occasion.get()
+    spent = _INTERPRETING * instructions * evaluations
+    if instructions < _FEWEST_QUICK or spent < _LEAST_QUICK or compile_policy() == "never":
+        return False
+    cost = _QUICK_COMPILING * instructions + (_LEAST_QUICK if cache.has_compiler() else _LOADING_LLVM)
+    return spent >= cost or bool(occasion and occasion.is_repeated)
 
 
 def note_interpreted_run(grid: Grid, share: float) -> None:

@@ -107,8 +107,8 @@ def unstacked(layout: Layout) -> Members | None:
     constants[:, own.kink_widths] = slots.kink_widths.start + np.arange(own.kink_widths.stop - own.kink_widths.start)
     for single in ("objective_weight", "duration", "step_length", "substeps", "origin"):
         constants[:, getattr(own, single)] = getattr(slots, single)
-    shares = (np.where(each[0] == each[1], 1 / len(variables), 1.0) for each in (variables, limits))
-    return Members(member, variables, limits, constants, *shares, total=len(variables))
+    of_variables, of_limits = (np.where(each[0] == each[1], 1 / len(variables), 1.0) for each in (variables, limits))
+    return Members(member, variables, limits, constants, of_variables, of_limits, total=len(variables))
 
 
 def _variable_names(layout: Layout) -> list[tuple[str, str]]:

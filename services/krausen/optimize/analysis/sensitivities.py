@@ -131,7 +131,7 @@ def _by_adjoint(grid: Grid, optimum: PrimalDual, read: list[str], names: list[st
 
 
 def _by_differences(grid: Grid, optimum: PrimalDual, read: list[str], names: list[str]) -> dict[str, float]:
-    """Each pair of vector lanes of the rollout kernel evaluates the Lagrangian with one parameter raised and lowered."""
+    """Each pair of lanes of the rollout kernel evaluates the Lagrangian with one parameter raised and lowered."""
     layout = grid.layout
     weights = np.zeros((grid.steps + 1, layout.state_count + len(layout.general_limits)))
     weights[:-1, : layout.state_count] = optimum.costates[1:]

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
+from itertools import accumulate
 
 import casadi as ca
 import numpy as np
 
 from krausen.base.typing import Floats
+from krausen.codegen.quick import QuickFunction
 from krausen.dynamics.symbolic import evaluate_into
 from krausen.dynamics.transcription.layout import Layout
 from krausen.dynamics.transcription.scaled import ScaledModel, scaled_model
+from krausen.dynamics.transcription.tiers import quick_code_pays
 
 # The batches of different shapes that one function keeps ready.
 _MOST_SHAPES = 12
@@ -41,7 +44,7 @@ class BatchFunction:
     """A function of the model's inputs, and of `more`. Its outputs are columns.
 
     It takes variables of the shape (points, members, size). The members share a row of `progress`, and the points one
-    of `constants`.
+    of `constants`. Once CasADi has spent as long on it as quick code would take to make, that takes over.
     """
 
     def __init__(self, model: ScaledModel, outputs: Sequence[ca.SX], more: Sequence[ca.SX] = ()) -> None:
@@ -49,12 +52,31 @@ class BatchFunction:
         self._function = ca.Function("interpreted", [*model.inputs, *more], dense, {"cse": True})
         self._sizes = [each.numel() for each in dense]
         self._mapped = lru_cache(maxsize=_MOST_SHAPES)(self._map)
+        self._instructions: int = self._function.n_instructions()
+        self._evaluations = 0
+        self._quick: QuickFunction | None = None
 
     def __call__(self, variables: Floats, progress: Floats, constants: Floats, *more: Floats) -> list[Floats]:
         points, members, _ = variables.shape
+        self._evaluations += points * members
+        if self._quick is None and quick_code_pays(self._instructions, self._evaluations):
+            self._quick = QuickFunction(self._function)
+        if self._quick:
+            return self._by_quick_code(self._quick, variables, progress[:, None], constants, *more)
         outputs = [np.empty((points, members, size)) for size in self._sizes]
         evaluate_into(self._mapped(points, members), [variables, progress, constants, *more], outputs)
         return outputs
+
+    def _by_quick_code(self, function: QuickFunction, *inputs: Floats) -> list[Floats]:
+        points, members, _ = inputs[0].shape
+        table = function.table(points * members)
+        rows = table[: points * members].reshape(points, members, -1)
+        first = 0
+        for values in inputs:
+            rows[..., first : first + values.shape[-1]] = values
+            first += values.shape[-1]
+        found = function(table, points * members).reshape(points, members, -1)
+        return [found[..., stop - size : stop] for size, stop in zip(self._sizes, accumulate(self._sizes), strict=True)]
 
     def _map(self, points: int, members: int) -> ca.Function:
         function = self._function

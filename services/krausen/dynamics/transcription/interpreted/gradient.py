@@ -45,6 +45,8 @@ def lagrangian_gradient(
             by_states += pulled_back(weights[0], jacobian)[:, layout.first_model_state :]
 
     places = members.constants[:, layout.slots.parameters], members.variables[:, layout.first_model_state :]
-    of_parameters = np.bincount(places[0].ravel(), by_parameters.ravel(), stack.slots.size)
-    of_variables = np.bincount(places[1].ravel(), by_states.ravel(), stack.size)
+    of_parameters = np.zeros(stack.slots.size)
+    of_variables = np.zeros(stack.size)
+    np.add.at(of_parameters, places[0], by_parameters)
+    np.add.at(of_variables, places[1], by_states)
     return of_parameters[stack.slots.parameters], of_variables[stack.first_model_state :]

@@ -122,7 +122,7 @@ class RadauMethod:
     def advance(self, batch: StepBatch) -> Floats:
         last = self._batch
         # A line search's last trial is where the next linearisation takes place.
-        if not (last and all(map(np.array_equal, last, batch))):
+        if not (last and last.is_same(batch)):
             origin = at_start(batch, self._fixed)[..., :-1]
             found = []
             for substep in range(batch.substeps):

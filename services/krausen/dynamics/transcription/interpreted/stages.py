@@ -1,4 +1,4 @@
-"""What the integration methods share: the points at which a step evaluates the rates, and the chain rule through them."""
+"""What the integration methods share: the points at which a step evaluates the rates, and the chain rule."""
 
 from typing import NamedTuple, Protocol
 
@@ -16,6 +16,9 @@ class StepBatch(NamedTuple):
     substeps: int
     # Of the shape (points, 1, 1).
     substep_length: Floats
+
+    def is_same(self, other: "StepBatch") -> bool:
+        return all(np.array_equal(one, two) for one, two in zip(self[:3], other[:3], strict=True))
 
     def later(self, substeps: float) -> Floats:
         """The progress this many substeps on."""

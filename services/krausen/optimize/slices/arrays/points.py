@@ -27,7 +27,7 @@ class StepsOfMembers(Protocol):
 
 
 class NewtonSystem(NamedTuple):
-    """The linear-quadratic problem of a Newton step, with the rows eliminated. The first two reach one point further."""
+    """The linear-quadratic problem of a Newton step, with the rows eliminated. The first two have a point more."""
 
     hessian: Floats
     gradient: Floats
@@ -114,10 +114,9 @@ class GridPoints:
         hessian = np.concatenate([hessian, np.zeros_like(hessian[:1])])
         parts = []
         for each in self._sections:
-            given = (array[each.points] for array in (variables, self._progress))
-            parts.append(
-                each.linearise(*given, self._stepper.constants, *(x[each.points] for x in (hessian, gradient, size)))
-            )
+            own = each.points
+            given = variables[own], self._progress[own], self._stepper.constants
+            parts.append(each.linearise(*given, hessian[own], gradient[own], size[own]))
         self._system = NewtonSystem(hessian, gradient, jacobian[..., :-1, :], defects)
         error, shared = self._stationarity(gradient, size)
         residuals, least, most, excess = zip(*(section.extremes() for section in self._sections), strict=True)

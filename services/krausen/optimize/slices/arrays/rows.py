@@ -101,7 +101,8 @@ class _ElasticRows(_Equalities):
         self.multipliers, self._excess_multipliers = (barrier * self.weight / each for each in self.positives)
 
     def curvature(self) -> Floats:
-        return 1 / (self.positives[0] / self.multipliers + self.positives[1] / self._excess_multipliers)
+        slacks, excesses = self.positives
+        return np.reciprocal(slacks / self.multipliers + excesses / self._excess_multipliers)
 
     def set_steps(self, change: Floats, residuals: Floats, barrier: float) -> None:
         super().set_steps(change, residuals, barrier)

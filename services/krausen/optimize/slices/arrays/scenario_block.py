@@ -5,7 +5,7 @@ its own cost-to-go, going backward:
 
     V(x, w) = x'Px / 2 + x'(Ww + p) + w'Rw / 2 + w'r
 
-P follows the Riccati recursion, in which only a member's own controls are eliminated, such as the slacks of soft limits.
+P follows the Riccati recursion, in which only a member's own controls are eliminated, such as soft limits' slacks.
 R and r add up over the members and the blocks. So the work is linear in the scenarios and quadratic in the steps, as in
 the condensing of Frison and Jørgensen (2013). The sum is convex exactly if the stacked problem is.
 """

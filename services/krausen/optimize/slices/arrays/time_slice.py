@@ -1,4 +1,4 @@
-"""A stretch of the horizon on the interpreter, and its Riccati recursion by BLAS. `kernels.riccati` has the mathematics.
+"""A stretch of the horizon on the interpreter, with a Riccati recursion. `kernels.riccati` has the mathematics.
 
 Vectors ride along as one more column of the matrices, and a state has a 1 after it. So a step takes few calls.
 """
