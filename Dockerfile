@@ -36,7 +36,8 @@ RUN /tmp/pip/bin/pip --python /opt/krausen/bin/python install ${PIP_OPTIONS} --n
 # Solving an example compiles its kernels, for this processor. One example is meant to be infeasible.
 ARG EXAMPLES="*"
 RUN set -e; cd /source/services/krausen/examples; for file in $(grep -l '^objective:' ${EXAMPLES}.yaml); do \
-        KRAUSEN_CACHE_DIR=/opt/krausen/kernels /opt/krausen/bin/krausen solve "$file" --json >/tmp/result.json \
+        KRAUSEN_COMPILE=always KRAUSEN_CACHE_DIR=/opt/krausen/kernels \
+            /opt/krausen/bin/krausen solve "$file" --json >/tmp/result.json \
             || grep -q '"status": *"infeasible"' /tmp/result.json; \
     done; \
     cd /opt/krausen; \

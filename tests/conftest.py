@@ -19,6 +19,8 @@ def compiled_model_cache(tmp_path_factory, worker_id):
     folder.mkdir(exist_ok=True)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("KRAUSEN_CACHE_DIR", str(folder))
+        # Else a model's tier, and with it the last digits, would depend on which tests ran before.
+        patch.setenv("KRAUSEN_COMPILE", "always")
         yield folder
 
 

@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from krausen.codegen import cache
+from krausen.codegen import cache, native
 
 NOBODY = 65534
 
@@ -118,7 +118,7 @@ def test_another_users_entry_is_not_run(folder, monkeypatch):
 
 def test_code_for_another_processor_is_not_run(folder, monkeypatch):
     compiles()
-    monkeypatch.setattr(cache.native, "platform", lambda: "another processor")
+    monkeypatch.setattr(native, "platform", lambda: "another processor")
 
     assert compiles()
 

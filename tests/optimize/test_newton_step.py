@@ -1,4 +1,4 @@
-"""The compiled derivatives and the split Riccati solve, against a dense solve of a system that CasADi writes."""
+"""Both tiers' derivatives and the split Riccati solve, against a dense solve of a system that CasADi writes."""
 
 import json
 from functools import cache
@@ -30,6 +30,11 @@ CASES = [
     ("rk4", 1, 12, False),
     ("euler", 1, 14, True),
 ]
+
+
+@pytest.fixture(autouse=True, params=["always", "never"])
+def tier(request, monkeypatch):
+    monkeypatch.setenv("KRAUSEN_COMPILE", request.param)
 
 
 def random_problem(states, free):

@@ -18,7 +18,7 @@ from krausen.problem.expressions.terms import folded, product, renamed, term, to
 from krausen.problem.model import Algebraic, Control, Definition, Objective, Parameter, Problem, Scenario, State
 
 ANY_SCENARIO = "any scenario"
-_SO_FAR = "objective so far"
+SO_FAR = "objective so far"
 _WORST = "worst objective"
 
 Entry = TypeVar("Entry", State, Control, Parameter, Definition, Algebraic)
@@ -130,10 +130,10 @@ def _with_objective_as_state(core: CoreProblem, goal: Objective) -> tuple[CorePr
     """Gather what accrues along the way in a state, so that each scenario's objective is a final value."""
     if not (goal.integral or core.step_objective):
         return core, goal.final or term(0)
-    so_far = State(_SO_FAR, 0.0, -math.inf, math.inf, goal.integral or term(0))
-    jumps = {**core.jumps, **({_SO_FAR: core.step_objective} if core.step_objective else {})}
+    so_far = State(SO_FAR, 0.0, -math.inf, math.inf, goal.integral or term(0))
+    jumps = {**core.jumps, **({SO_FAR: core.step_objective} if core.step_objective else {})}
     problem = replace(core.problem, states=(*core.problem.states, so_far))
-    return replace(core, problem=problem, jumps=jumps, step_objective=None), total([goal.final, _SO_FAR]) or term(0)
+    return replace(core, problem=problem, jumps=jumps, step_objective=None), total([goal.final, SO_FAR]) or term(0)
 
 
 def _varying(core: CoreProblem) -> set[str]:

@@ -17,9 +17,11 @@ from krausen.codegen import LANES
 from krausen.codegen.cache import CompiledCode, Sizes, compiled
 from krausen.dynamics.transcription.grid import Grid
 from krausen.dynamics.transcription.rollout_modes import RolloutMode
-from krausen.dynamics.transcription.tiers import code_key, runs_compiled
+from krausen.dynamics.transcription.tiers import code_key, note_interpreted_rollout, runs_compiled
 
 _NOTHING = np.empty(0)
+# The interpreter takes as many trajectories at once as have this many numbers.
+_INTERPRETED_ENTRIES = 2**20
 
 
 class Profile(NamedTuple):
@@ -74,8 +76,9 @@ def roll_out_all(grid: Grid, profiles: Iterable[Profile], *, clip: bool = True) 
     """The rollout of each profile. With `clip`, states are held within their bounds."""
     waiting = iter(profiles)
     limits = len(grid.layout.limits)
-    while batch := list(islice(waiting, LANES)):
-        is_compiled = runs_compiled(grid)
+    is_compiled = runs_compiled(grid)
+    at_once = LANES if is_compiled else max(_INTERPRETED_ENTRIES // (grid.steps * grid.layout.size), 1)
+    while batch := list(islice(waiting, at_once)):
         points = np.empty((grid.steps + 1, grid.layout.size, LANES if is_compiled else len(batch)))
         for lane in range(points.shape[-1]):
             if lane < len(batch):
@@ -87,6 +90,7 @@ def roll_out_all(grid: Grid, profiles: Iterable[Profile], *, clip: bool = True) 
         else:
             from krausen.dynamics.transcription.interpreted.walks import simulate_into
 
+            note_interpreted_rollout(grid)
             summary = simulate_into(grid, points, clip=clip)
         for lane in range(len(batch)):
             cost, failed_at = summary[:2, lane].tolist()

@@ -32,8 +32,11 @@ _QUICK_COMPILING = 7e-6
 _LEAST_QUICK = 0.003
 _LOADING_LLVM = 0.06
 _FEWEST_QUICK = 100
-# The iterations of a typical run.
+# The iterations of a typical run, and the rollouts before it.
 _RUN = 25
+_FIRST_ROLLOUTS = 3
+# What a substep costs, in evaluations of the rates.
+_STAGES = {"euler": 1, "rk4": 4, "radau": 10}
 _MOST_REMEMBERED = 256
 
 
@@ -95,7 +98,7 @@ def runs_compiled(grid: Grid) -> bool:
     occasion = _occasion.get()
     if cost <= _CHEAP and not (occasion and occasion.is_one_start):
         return True
-    if _spent.get(key, 0.0) + _RUN * interpreted_iteration_cost(grid) >= cost or cache.is_stored(key):
+    if _spent.get(key, 0.0) + _run_cost(grid) + _FIRST_ROLLOUTS * _rollout_cost(grid) >= cost or cache.is_stored(key):
         return True
     return bool(occasion and cost <= _BEARABLE and occasion.is_repeated)
 
@@ -117,11 +120,20 @@ def quick_code_pays(instructions: int, evaluations: int) -> bool:
 
 
 def note_interpreted_run(grid: Grid, share: float) -> None:
-    """Count a run on this share of the horizon. The model is compiled once such runs have cost as much as that will."""
+    """Count a run on this share of the horizon."""
+    _note(grid, share * _run_cost(grid))
+
+
+def note_interpreted_rollout(grid: Grid) -> None:
+    _note(grid, _rollout_cost(grid))
+
+
+def _note(grid: Grid, cost: float) -> None:
+    """The model is compiled once the interpreter has cost as much as that will."""
     if len(_spent) > _MOST_REMEMBERED:
         _spent.clear()
     key = code_key("rollout", grid)
-    _spent[key] = _spent.get(key, 0.0) + share * _RUN * interpreted_iteration_cost(grid)
+    _spent[key] = _spent.get(key, 0.0) + cost
 
 
 def compile_policy() -> str:
@@ -132,13 +144,23 @@ def compile_policy() -> str:
 
 
 def _compile_cost(layout: Layout) -> float:
-    return 0.3 + 0.0015 * layout.key.count(" ") + 0.025 * len(layout.limits)
+    return 0.2 + 0.0015 * layout.key.count(" ") + 0.025 * len(layout.limits)
 
 
 def interpreted_iteration_cost(grid: Grid) -> float:
     """Of one interior-point iteration."""
     members = unstacked(grid.layout)
     layout = members.layout if members else grid.layout
-    stages = grid.scheme.substeps * {"euler": 1, "rk4": 4, "radau": 10}[grid.scheme.method]
+    stages = grid.scheme.substeps * _STAGES[grid.scheme.method]
     stage = 1.2e-8 * layout.key.count(" ") + 3e-9 * layout.size**2 + 5e-11 * layout.size**3
     return 5e-4 + grid.steps * (2e-5 + stages * stage * (members.total if members else 1))
+
+
+def _rollout_cost(grid: Grid) -> float:
+    """Its steps wait for each other, so Python's share counts."""
+    return 2e-5 * grid.steps * grid.scheme.substeps * _STAGES[grid.scheme.method]
+
+
+def _run_cost(grid: Grid) -> float:
+    """Across kinks, each line search takes rollouts."""
+    return _RUN * (interpreted_iteration_cost(grid) + 3 * grid.layout.has_kinks * _rollout_cost(grid))

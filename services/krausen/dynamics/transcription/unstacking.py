@@ -68,6 +68,11 @@ def as_one_member(layout: Layout) -> Members:
     return Members(layout, variables, limits, constants, np.ones(layout.size), np.ones(len(layout.limits)))
 
 
+def is_better_unstacked(stacked_variables: int, choices: int) -> bool:
+    """`choices` counts the controls at all the steps."""
+    return stacked_variables > _MOST_STACKED and choices <= _LONG_HORIZON * stacked_variables
+
+
 @lru_cache(maxsize=64)
 def unstacked(layout: Layout) -> Members | None:
     """The members of a layout, if it has scenarios and is better solved that way."""
@@ -75,7 +80,7 @@ def unstacked(layout: Layout) -> Members | None:
     if core.member is None or core.member.stack is not core.problem or len(core.scenarios) < 2:
         return None
     chosen = sum(layout.problem.controls[index].name not in core.auxiliaries for index in layout.controls)
-    if layout.size <= _MOST_STACKED or chosen * core.problem.horizon.steps > _LONG_HORIZON * layout.size:
+    if not is_better_unstacked(layout.size, chosen * core.problem.horizon.steps):
         return None
     member = layout_of(core.member.core)
     users_names = {copy: name for name, copy in core.member.copies.items()}

@@ -1,8 +1,11 @@
 """Conversions between points in the user's units and the scaled `Iterate` that slices hold."""
 
+from collections import Counter
+
 import numpy as np
 
 from krausen.base.typing import Floats
+from krausen.dynamics.lowering.scenarios import SO_FAR
 from krausen.dynamics.transcription.grid import Grid
 from krausen.dynamics.transcription.layout import Layout
 from krausen.optimize.nlp.start import Guess
@@ -30,9 +33,19 @@ def first_iterate(guess: Guess, push: float, *, elastic: bool) -> Iterate:
     if guess.costates is not None:
         points[:, fields.costates] = guess.costates * costate_scales(grid)
         points[0, fields.costates] = 0
+    elif layout.core.scenarios and not elastic:
+        points[1:, fields.costates] = _costates_of_integrals(layout) * costate_scales(grid)
     end = np.zeros(end_fields.width)
     end[: fields.costates.stop] = points[-1, : fields.costates.stop]
     return Iterate(points, end)
+
+
+def _costates_of_integrals(layout: Layout) -> Floats:
+    """Those of the states that gather the scenarios' objectives. Without them, the integrand would have no curvature."""
+    scenarios = layout.core.scenarios
+    counts = Counter(each.copies.get(SO_FAR, SO_FAR) for each in scenarios)
+    shares = [counts[state.name] / len(scenarios) for state in layout.problem.states]
+    return np.append(np.zeros(len(layout.passed)), shares)
 
 
 def clear_inactive_rows(layout: Layout, points: Floats, *, elastic: bool) -> None:

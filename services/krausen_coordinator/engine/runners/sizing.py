@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from krausen.dynamics.transcription.unstacking import is_better_unstacked
 from krausen.jobs.kind import SolveWork, TaskWork, Work
 from krausen.optimize.options import FIRST_STARTS
 from krausen.optimize.registry import ALGORITHMS
@@ -14,6 +15,11 @@ _SECONDS_PER_VARIABLE = 30e-9
 _SECONDS_PER_PAIR = 1.3e-9
 # What each substep adds, as a share of that.
 _SUBSTEP_COST = {"euler": 0.1, "rk4": 0.8, "auto": 0.8, "radau": 4.0}
+# Where scenarios are solved apart, each pair costs this much more, and more again for each control at each step.
+_SECONDS_PER_MEMBER_PAIR = 25e-9
+_SECONDS_PER_CHOICE = 0.12e-9
+# What the coordinator spends on each entry of a block's condensed matrix.
+_SECONDS_PER_ENTRY = 20e-9
 _TYPICAL_ITERATIONS = 30
 # The break-even: a slice with less work in an iteration would spend more on round trips and transfers than it saves.
 _LEAST_SLICE_SECONDS = 0.007
@@ -60,6 +66,8 @@ def size_solve(work: SolveWork) -> JobSizing:
     large = seconds >= _LARGE_SECONDS
 
     worthwhile = min(slices_that_pay(iteration), horizon.steps)
+    if _is_cut_by_scenario(problem) and options.algorithm != "lagrangian":
+        worthwhile = min(blocks_that_pay(problem), _MOST_CHOSEN_SLICES)
     slices = worthwhile if work.choose_slices else options.slices
     # A long run that was asked to stay in one slice still goes through the coordinator, for its checkpoints.
     if algorithm.sliced and (slices > 1 or (worthwhile > 1 and starts == 1)):
@@ -71,9 +79,26 @@ def size_solve(work: SolveWork) -> JobSizing:
 def iteration_seconds(problem: Problem) -> float:
     """A rough guess at the time of one interior-point iteration over the whole horizon."""
     horizon = problem.horizon
-    size = len(problem.states) * max(1, len(problem.scenarios)) + len(problem.controls)
+    members = len(problem.scenarios) if _is_cut_by_scenario(problem) else 1
+    size = len(problem.states) * max(1, len(problem.scenarios)) // members + len(problem.controls)
     step = size * (_SECONDS_PER_VARIABLE + size * _SECONDS_PER_PAIR)
-    return horizon.steps * step * (1 + horizon.substeps * _SUBSTEP_COST[horizon.method])
+    step *= 1 + horizon.substeps * _SUBSTEP_COST[horizon.method]
+    if members > 1:
+        step += size**2 * (_SECONDS_PER_MEMBER_PAIR + _SECONDS_PER_CHOICE * horizon.steps * len(problem.controls))
+    return horizon.steps * members * step
+
+
+def _is_cut_by_scenario(problem: Problem) -> bool:
+    """A guess from the file alone, since lowering many scenarios is too slow for the event loop."""
+    stacked = len(problem.states) * len(problem.scenarios) + len(problem.controls)
+    return len(problem.scenarios) > 1 and is_better_unstacked(stacked, problem.horizon.steps * len(problem.controls))
+
+
+def blocks_that_pay(problem: Problem) -> int:
+    """Like `slices_that_pay`. Each solver sends the coordinator a matrix over the controls at all the steps."""
+    iteration = iteration_seconds(problem)
+    coordinating = 2 * _COORDINATING_SECONDS + _SECONDS_PER_ENTRY * (problem.horizon.steps * len(problem.controls)) ** 2
+    return int(min(iteration / _LEAST_SLICE_SECONDS, math.sqrt(iteration / coordinating)))
 
 
 def slices_that_pay(iteration: float) -> int:
