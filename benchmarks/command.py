@@ -23,7 +23,7 @@ _RUNS_A_ROUND = 3
 def main(arguments: Sequence[str] = ()) -> None:
     options = options_of(arguments)
     with TemporaryDirectory() as empty:
-        environment = {**os.environ, **ONE_THREAD, "KRAUSEN_CACHE_DIR": empty}
+        environment = {**os.environ, **ONE_THREAD, "KRAUSEN_CACHE_DIR": empty, "KRAUSEN_COMPILE": "auto"}
         # Python's own cache is warm after an install.
         environment.pop("PYTHONDONTWRITEBYTECODE", None)
         first = _run(OURS, environment)

@@ -7,12 +7,14 @@ sizes, command, solvers and plot share.
 """
 
 import importlib
+import os
 import sys
 from itertools import takewhile
 
 BENCHMARKS = (
     "examples",
     "sizes",
+    "growth",
     "command",
     "solvers",
     "slicing",
@@ -27,9 +29,11 @@ BENCHMARKS = (
 )
 
 if __name__ == "__main__":
-    names = list(takewhile(lambda word: not word.startswith("-"), sys.argv[1:]))
+    names = list(takewhile(lambda word: not word.startswith("-") and ":" not in word, sys.argv[1:]))
     options = sys.argv[1 + len(names) :]
     sys.argv[1:] = []
+    # One solve then warms a model up. Those that measure the first answer set this back.
+    os.environ["KRAUSEN_COMPILE"] = "always"
     if unknown := set(names) - set(BENCHMARKS):
         sys.exit(f"No benchmark is called {', '.join(sorted(unknown))}. Choose from {', '.join(BENCHMARKS)}.")
     if options and not names:

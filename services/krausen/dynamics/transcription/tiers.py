@@ -144,7 +144,8 @@ def compile_policy() -> str:
 
 
 def _compile_cost(layout: Layout) -> float:
-    return 0.2 + 0.0015 * layout.key.count(" ") + 0.025 * len(layout.limits)
+    limits = 0.025 * len(layout.limits) + 3e-4 * len(layout.general_limits) ** 2
+    return 0.2 + 0.0015 * layout.key.count(" ") + limits
 
 
 def interpreted_iteration_cost(grid: Grid) -> float:
