@@ -47,7 +47,8 @@ def equations_of(core: CoreProblem, limits: Sequence[Limit], optimised: Sequence
     costs = [goal.final, goal.integral] if goal else [None, None]
     sides = sides_of(limits)
     residuals = [each.residual for each in problem.algebraics]
-    read = Dependencies(problem)([*rates, *jumps, *costs, *sides, *residuals])
+    gates = {limit.gate for limit in limits if limit.gate}
+    read = Dependencies(problem)([*rates, *jumps, *costs, *sides, *residuals]) | gates
     unknown = {*core.stand_ins, *(problem.parameters[index].name for index in optimised)}
     parameters = tuple(i for i, each in enumerate(problem.parameters) if each.name in read and each.name not in unknown)
 
