@@ -33,7 +33,8 @@ FEATURES = {
     "plain": {},
     "worst": {"objective: mean": "objective: worst"},
     "soft": {
-        "constraints: {}": "constraints: {path: [{limit: s <= 3, penalty: 0.2}], final: [{limit: x <= 5, penalty: 0.1}]}"
+        "constraints: {}": "constraints: {path: [{limit: s <= 3, penalty: 0.2}], "
+        "final: [{limit: x <= 5, penalty: 0.1}]}"
     },
     "target": {"constraints: {}": "constraints: {path: [mu*x <= 1.6, F*V <= 0.2], final: [V == 1.3]}"},
     "chosen": {

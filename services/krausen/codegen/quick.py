@@ -16,7 +16,7 @@ from krausen.codegen.cache import Sizes, compiled
 from krausen.codegen.formula import Formula
 from krausen.codegen.values import INTEGER, VECTOR, Number, Value
 
-# Such code keeps each value on the stack, which may be small. So a function is cut into parts of this many instructions.
+# Such code keeps each value on the stack, which may be small. So a function is cut after this many instructions.
 _PART = 4000
 
 

@@ -41,7 +41,7 @@ def first_iterate(guess: Guess, push: float, *, elastic: bool) -> Iterate:
 
 
 def _costates_of_integrals(layout: Layout) -> Floats:
-    """Those of the states that gather the scenarios' objectives. Without them, the integrand would have no curvature."""
+    """Those of the states that gather the scenarios' objectives. Without them, the integrand has no curvature."""
     scenarios = layout.core.scenarios
     counts = Counter(each.copies.get(SO_FAR, SO_FAR) for each in scenarios)
     shares = [counts[state.name] / len(scenarios) for state in layout.problem.states]

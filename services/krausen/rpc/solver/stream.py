@@ -8,7 +8,7 @@ from importlib.metadata import version
 from typing import Generic, TypeVar
 
 # Raise this when a message, or a checkpoint, changes its meaning within one release.
-_FORMAT = 3
+_FORMAT = 4
 # Small enough that neither a heartbeat nor another job waits long behind one.
 CHUNK_BYTES = 1 << 19
 BEATS_IN_TIMEOUT = 5

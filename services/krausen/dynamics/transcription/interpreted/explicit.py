@@ -15,7 +15,7 @@ from krausen.dynamics.transcription.interpreted.stages import (
 from krausen.dynamics.transcription.schemes import ExplicitRule
 
 
-class ExplicitMethod:
+class ExplicitSteps:
     """An `IntegrationMethod`."""
 
     def __init__(self, model: InterpretedModel, rule: ExplicitRule) -> None:

@@ -102,7 +102,8 @@ class _ElasticRows(_Equalities):
 
     def curvature(self) -> Floats:
         slacks, excesses = self.positives
-        return np.reciprocal(slacks / self.multipliers + excesses / self._excess_multipliers)
+        compliance: Floats = slacks / self.multipliers + excesses / self._excess_multipliers
+        return 1 / compliance
 
     def set_steps(self, change: Floats, residuals: Floats, barrier: float) -> None:
         super().set_steps(change, residuals, barrier)
