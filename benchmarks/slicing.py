@@ -4,6 +4,7 @@ The projection follows the critical path. An operation takes as long as its slow
 coordinator's work on each message. Nothing in it is fitted to the runs on two solvers, against which it is checked.
 """
 
+import json
 import os
 import statistics
 import time
@@ -15,27 +16,31 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import krausen
 from benchmarks.figures import machine, options_of, store, table
+from benchmarks.large_models import fed_batch
 from benchmarks.worker import ONE_THREAD
+from krausen.jobs.kind import SolveWork
 from krausen.optimize.algorithms.runs import run_loaded
 from krausen.optimize.multistart.executor import LocalExecutor
 from krausen.optimize.multistart.search import Multistart
 from krausen.optimize.nlp.iterates import clear_inactive_rows
-from krausen.optimize.options import checked_options
-from krausen.optimize.protocol import cut_by_work, join
+from krausen.optimize.options import SearchOptions, checked_options
+from krausen.optimize.protocol import cut, cut_by_work, join
+from krausen.optimize.slices.arrays.scenario_block import ScenarioBlock
 from krausen.optimize.slices.group import LocalGroup
+from krausen.optimize.slices.scenario_group import ScenarioGroup, ScenarioIterates, block_rows
 from krausen.optimize.slices.slice import Slice
 from krausen.problem.overrides import with_horizon
 from krausen.sdk.local_stack import LocalStack, local_stack
-from krausen_coordinator.engine.runners.sizing import iteration_seconds
+from krausen_coordinator.engine.runners.sizing import iteration_seconds, size_solve
 
 # The last stands for a stiff model, which has much work in each step and few numbers to move.
 STIFF = "park-ramirez, radau x 32"
-CASES = (("yeast-fed-batch", 65_536), ("ethanol-cascade", 16_384), (STIFF, 4096))
+CASES = (("yeast-fed-batch", 65_536), ("ethanol-cascade", 16_384), (STIFF, 4096), ("1024 scenarios", 64))
 BREAK_EVEN = [("yeast-fed-batch", 2**power) for power in (14, 15, 16, 17, 18)]
 BREAK_EVEN += [("ethanol-cascade", 2**power) for power in (10, 12, 14)] + [(STIFF, 256), (STIFF, 4096)]
-COUNTS = (1, 2, 8, 32, 128)
+BREAK_EVEN += [("256 scenarios", 64), ("1024 scenarios", 64)]
 PODS = (8, 32, 128)
-ROUND_TRIPS = (0.2e-3, 1e-3)
+ROUND_TRIP = 0.2e-3
 
 
 class CriticalPath(NamedTuple):
@@ -67,7 +72,7 @@ class Costs(NamedTuple):
 class _Stopwatch:
     """Stands in for a slice, and notes how long each of its operations takes."""
 
-    def __init__(self, make: Callable[[], Slice]) -> None:
+    def __init__(self, make: Callable[[], Slice | ScenarioBlock]) -> None:
         self.seconds: list[float] = []
         self._slice = self._timed(make)
 
@@ -81,10 +86,19 @@ class _Stopwatch:
         return answer
 
 
-def path_of(problem: krausen.Problem, count: int) -> CriticalPath:
-    options = checked_options(
-        problem, algorithm="newton", slices=count, starts=1, seed=0, replay=False, max_iterations=None
+def _options(problem: krausen.Problem, slices: int) -> SearchOptions:
+    return checked_options(
+        problem, algorithm="newton", slices=slices, starts=1, seed=0, replay=False, max_iterations=None
     )
+
+
+def chosen(problem: krausen.Problem, pods: int) -> int:
+    """How many of them the coordinator gives the job."""
+    return min(pods, size_solve(SolveWork(problem, _options(problem, 1), choose_slices=True)).solvers)
+
+
+def path_of(problem: krausen.Problem, count: int) -> CriticalPath:
+    options = _options(problem, 1 if problem.scenarios else count)
     operations = []
     driving = [0.0]
     spared = [0.0]
@@ -92,6 +106,27 @@ def path_of(problem: krausen.Problem, count: int) -> CriticalPath:
 
     class TimedExecutor(LocalExecutor):
         def drive(self, grid, first, settings, report):
+            by_scenario = settings.cuts_by_scenario(grid)
+            return (self._in_blocks if by_scenario else self._in_slices)(grid, first, settings, report)
+
+        def _in_blocks(self, grid, first, settings, report):
+            iterates = ScenarioIterates(grid, elastic=settings.elastic)
+            whole = iterates.unstacked(first)
+            began = time.perf_counter()
+            watches = [
+                _Stopwatch(lambda rows=rows: ScenarioBlock(grid, rows, whole.part(rows), elastic=settings.elastic))
+                for rows in block_rows(grid, count)
+            ]
+            group = ScenarioGroup(lambda call: [call(watch) for watch in watches], grid.steps)
+            run = run_loaded(group, grid, settings, report, remote=True)
+            last = join([watch.read() for watch in watches])
+            driving[0] += time.perf_counter() - began
+            for seconds in zip(*(watch.seconds for watch in watches), strict=True):
+                operations.append([sum(seconds[own.start : own.stop]) for own in cut(len(watches), count)])
+            moved[0] += 2 * last.points.nbytes * (count - 1) // count
+            return run, iterates.stacked(last)
+
+        def _in_slices(self, grid, first, settings, report):
             began = time.perf_counter()
             group = LocalGroup(count)
             group._slices = watches = [
@@ -116,9 +151,8 @@ def path_of(problem: krausen.Problem, count: int) -> CriticalPath:
     whole = time.perf_counter() - began
     work = sum(map(sum, operations))
     assert result.status == "optimal", result.message
-    size = sum(
-        values.nbytes for series in (result.states, result.costates, result.controls) for values in series.values()
-    )
+    tables = result.states, result.costates, result.controls, *(each.states for each in result.scenarios)
+    size = sum(values.nbytes for series in tables for values in series.values())
     slowest = sum(map(max, operations))
     return CriticalPath(
         slices=count,
@@ -192,6 +226,8 @@ def _processor_seconds(stack: LocalStack) -> float:
 
 
 def sized(name: str, steps: int) -> krausen.Problem:
+    if name.endswith(" scenarios"):
+        return krausen.loads(json.dumps(fed_batch(int(name.split()[0])).document()))
     if name == STIFF:
         return with_horizon(krausen.load("park-ramirez"), steps, "radau", 32)
     return with_horizon(krausen.load(name), steps)
@@ -228,11 +264,7 @@ def main(arguments: Sequence[str] = ()) -> None:
     )
     table(header, rows)
 
-    paths = {
-        (name, steps): {count: _typical(sized(name, steps), count, 3) for count in COUNTS}
-        for name, steps in CASES
-        if steps <= options.most_steps
-    }
+    paths = {(name, steps): _paths_by_pods(sized(name, steps)) for name, steps in CASES if steps <= options.most_steps}
     table(
         (
             "Problem",
@@ -244,16 +276,21 @@ def main(arguments: Sequence[str] = ()) -> None:
             "Coordinator s",
             "Lead alone s",
         ),
-        ((*case, *path[:6]) for case, by_count in paths.items() for path in by_count.values()),
+        ((*case, *path[:6]) for case, by_pods in paths.items() for path in dict.fromkeys(by_pods.values())),
     )
     print("A projection, not a measurement: the speed-up over one solver.\n")
     gains = [
-        (*case, 1e3 * trip, *(projected(path[1], costs, trip) / projected(path[pods], costs, trip) for pods in PODS))
+        (*case, *(projected(path[1], costs, ROUND_TRIP) / projected(path[x], costs, ROUND_TRIP) for x in PODS))
         for case, path in paths.items()
-        for trip in ROUND_TRIPS
     ]
-    table(("Problem", "Steps", "Round trip ms", *(f"{pods} pods" for pods in PODS)), gains)
+    table(("Problem", "Steps", *(f"{pods} pods" for pods in PODS)), gains)
     store(options.out, "slicing", {"costs": costs._asdict(), "measured": rows, "projected": gains})
+
+
+def _paths_by_pods(problem: krausen.Problem) -> dict[int, CriticalPath]:
+    counts = {pods: chosen(problem, pods) for pods in (1, *PODS)}
+    paths = {count: _typical(problem, count, 3) for count in set(counts.values())}
+    return {pods: paths[count] for pods, count in counts.items()}
 
 
 def _typical(problem: krausen.Problem, count: int, rounds: int) -> CriticalPath:

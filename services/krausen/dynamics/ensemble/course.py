@@ -235,7 +235,8 @@ class _Courses:
         return watched
 
     def _may_happen(self, index: int, members: Members) -> Flags:
-        return self._counts[members, index] < (self._events[index].most or math.inf)
+        may_happen: Flags = self._counts[members, index] < (self._events[index].most or math.inf)
+        return may_happen
 
     def _holds(self, condition: Expression | None, members: Members) -> Flags:
         if condition is None:

@@ -109,7 +109,7 @@ class _Collocation(NamedTuple):
         return np.where(self.failed[..., None], np.nan, self.stages[:, :, -1])
 
 
-class RadauMethod:
+class RadauSteps:
     """An `IntegrationMethod`."""
 
     def __init__(self, model: InterpretedModel) -> None:

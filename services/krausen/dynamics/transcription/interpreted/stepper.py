@@ -8,7 +8,7 @@ import numpy as np
 from krausen.base.typing import Floats
 from krausen.dynamics.transcription.interpreted.explicit import ExplicitSteps
 from krausen.dynamics.transcription.interpreted.functions import InterpretedModel
-from krausen.dynamics.transcription.interpreted.radau import RadauMethod
+from krausen.dynamics.transcription.interpreted.radau import RadauSteps
 from krausen.dynamics.transcription.interpreted.stages import IntegrationMethod, StepBatch, pulled_back
 from krausen.dynamics.transcription.schemes import EXPLICIT_RULES, Scheme
 
@@ -107,7 +107,7 @@ class InterpretedStepper:
         for index, first in enumerate(range(0, len(variables), self._tile)):
             if index == len(self._methods):
                 rule = EXPLICIT_RULES.get(self._scheme.method)
-                self._methods.append(ExplicitSteps(self._model, rule) if rule else RadauMethod(self._model))
+                self._methods.append(ExplicitSteps(self._model, rule) if rule else RadauSteps(self._model))
             tile = slice(first, first + self._tile)
             length = lengths[tile, None, None] / substeps
             yield (
