@@ -130,6 +130,9 @@ spec:
                     items:
                       type: string
                     type: array
+                  profile:
+                    description: Find each parameter's profile-likelihood interval. The default is false.
+                    type: boolean
                   runsBy:
                     description: Split a table into a run for each value in this column.
                     type: string
@@ -507,6 +510,12 @@ spec:
                       - min
                       - max
                       type: string
+                    profileHigh:
+                      description: The upper end.
+                      type: number
+                    profileLow:
+                      description: With options.profile, the lower end of its profile-likelihood interval, unless the data leave that open.
+                      type: number
                     stdError:
                       description: Its standard error. What the data do not determine has none.
                       type: number

@@ -19,7 +19,16 @@ if TYPE_CHECKING:
     from krausen.dynamics.steady.search import steady_state
     from krausen.estimate.fitting.fit import fit
     from krausen.estimate.fitting.fitted_file import fitted_problem
-    from krausen.estimate.fitting.result import Comparison, Fit, FitStart, FittedRun, Goodness, ParameterEstimate, Sigma
+    from krausen.estimate.fitting.result import (
+        Comparison,
+        Fit,
+        FitStart,
+        FittedRun,
+        Goodness,
+        ParameterEstimate,
+        ProfileInterval,
+        Sigma,
+    )
     from krausen.estimate.fitting.spec import Exclusion, Recorded
     from krausen.estimate.state import Estimator, make_estimator, restore_estimator
     from krausen.estimate.state.records import Estimate, Measurement
@@ -93,6 +102,7 @@ __all__ = [
     "PhaseRun",
     "Plan",
     "Problem",
+    "ProfileInterval",
     "QueueFullError",
     "Reading",
     "Recorded",
@@ -165,6 +175,7 @@ _HOMES = {
     "PhaseRun": "problem.timetable",
     "Plan": "control.move",
     "Problem": "problem.model",
+    "ProfileInterval": "estimate.fitting.result",
     "QueueFullError": "rpc.errors",
     "Reading": "data.options",
     "Recorded": "estimate.fitting.spec",

@@ -27,7 +27,10 @@ class Form(Enum):
     """How an option is written outside Python."""
 
     WHOLE_NUMBER = auto()
+    NUMBER = auto()
     TEXT = auto()
+    # Off by default. Its flag turns it on.
+    FLAG = auto()
     # On by default. Its flag turns it off.
     SWITCH = auto()
     # A list of texts, each taken as it is.

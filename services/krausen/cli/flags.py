@@ -14,7 +14,13 @@ from krausen.data.options import Reading
 Command = Callable[..., int]
 
 # Any other form is a flag that may be repeated.
-_SINGLE_TYPES: dict[Form, type] = {Form.WHOLE_NUMBER: int, Form.TEXT: str, Form.SWITCH: bool}
+_SINGLE_TYPES: dict[Form, type] = {
+    Form.WHOLE_NUMBER: int,
+    Form.NUMBER: float,
+    Form.TEXT: str,
+    Form.SWITCH: bool,
+    Form.FLAG: bool,
+}
 
 
 def with_options(record: type, argument: str = "options") -> Callable[[Command], Command]:
@@ -66,6 +72,8 @@ def _flag(name: str, option: Option) -> Any:
     spelling = _spelling(name, option)
     if option.form is Form.SWITCH:
         return typer.Option(spelling, help=f"Do not {option.help[0].lower()}{option.help[1:]}")
+    if option.form is Form.FLAG:
+        return typer.Option(spelling, help=option.help)
     return typer.Option(
         spelling,
         metavar=option.metavar or "|".join(option.choices) or "N",

@@ -90,7 +90,10 @@ class Control:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A constant of the model. With `optimize`, a solve chooses it within its bounds, starting from `value`."""
+    """A constant of the model. With `optimize`, a solve chooses it within its bounds, starting from `value`.
+
+    With `sd` it is uncertain: studies draw it from a normal distribution that is cut off at its bounds.
+    """
 
     name: str
     value: float
@@ -98,6 +101,7 @@ class Parameter:
     max: float
     unit: str | None = None
     optimize: bool = False
+    sd: float = 0.0
 
 
 @dataclass(frozen=True)

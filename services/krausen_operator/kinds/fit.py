@@ -62,6 +62,8 @@ def note_fit(status: FitJobStatus, fit: Fit) -> None:
                 value=each.value,
                 std_error=each.std_error,
                 interval=list(each.interval) if each.interval else None,
+                profile_low=each.profile.low if each.profile else None,
+                profile_high=each.profile.high if each.profile else None,
                 on_bound=each.on_bound,
                 unit=each.unit or None,
             )

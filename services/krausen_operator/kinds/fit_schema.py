@@ -76,6 +76,10 @@ class FittedValue(ApiModel):
     """Its standard error. What the data do not determine has none."""
     interval: list[float] | None = None
     """The two ends of its 95 % interval."""
+    profile_low: float | None = None
+    """With options.profile, the lower end of its profile-likelihood interval, unless the data leave that open."""
+    profile_high: float | None = None
+    """The upper end."""
     on_bound: Literal["min", "max"] | None = None
     """The bound that it is on, if any."""
     unit: str | None = None

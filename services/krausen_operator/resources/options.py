@@ -14,7 +14,9 @@ Pairs = list[Annotated[str, Field(pattern="^[^=]+=.*$")]]
 
 _TYPES: dict[Form, Any] = {
     Form.TEXT: str,
+    Form.NUMBER: float,
     Form.SWITCH: bool,
+    Form.FLAG: bool,
     Form.TEXTS: list[str],
     Form.NAMES: list[str],
     Form.NAME_GROUPS: list[list[str]],

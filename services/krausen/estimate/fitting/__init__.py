@@ -6,6 +6,7 @@ their results. So the starts can run anywhere.
     fit             All three in this process
     fitted_file     The problem file with a fit's values in it
     combine         The best start, and its statistics
+    uncertainty     Its bands, scenarios and each `profile`, from its `likelihood`
     diagnostics/    Standard errors, goodness of fit and validation
     starts          One local search
     objective/      The residuals that it minimises

@@ -17,8 +17,9 @@ from krausen.estimate.fitting.diagnostics.validation import compare, poorly_pred
 from krausen.estimate.fitting.objective.noise import NoiseModel, WeightedResiduals, leverages, robust_weights
 from krausen.estimate.fitting.objective.predictions import Predictions, model_for
 from krausen.estimate.fitting.result import Fit, FitStart, FittedRun, Goodness, ParameterEstimate, Sigma
-from krausen.estimate.fitting.spec import FitSpec, MeasuredQuantity
+from krausen.estimate.fitting.spec import Evidence, FitSpec, MeasuredQuantity
 from krausen.estimate.fitting.starts import FitStartResult, prepare_fit
+from krausen.estimate.fitting.uncertainty import with_uncertainty
 from krausen.problem.model import Problem
 
 # Starts this close in chi-square found one optimum.
@@ -49,7 +50,8 @@ def combine(
     goodness = goodness_of_fit(spec, predictions, noise, weighted)
     robust_jacobian = weighted.jacobian * np.sqrt(robust_weights(spec.loss, weighted.residuals))[:, None]
     uncertainty = Uncertainty(predictions.unknowns, values, robust_jacobian)
-    width = _interval_width(predictions, noise, weighted) if converged else None
+    freedom = _freedom(predictions, noise, weighted) if converged else None
+    width = None if freedom is None else half_width(LEVEL, freedom or None)
 
     units = {each.name: each.unit for kind in (problem.parameters, problem.states) for each in kind}
     estimates: dict[str | None, dict[str, ParameterEstimate]] = {None: {}, **{run.name: {} for run in spec.runs}}
@@ -90,7 +92,7 @@ def combine(
     ]
     names = list(enumerate(spec.estimate))
     common = set.intersection(*(set(run.run.parameters) for run in predictions.runs))
-    return Fit(
+    fit = Fit(
         name=problem.name,
         status="optimal" if converged else "not_converged",
         message=_message(best, spec, predictions),
@@ -102,7 +104,7 @@ def combine(
         correlations={a: {b: uncertainty.correlation(i, j) if width else None for j, b in names} for i, a in names},
         unidentifiable=tuple(tuple(predictions.unknowns[i].label for i in group) for group in uncertainty.groups),
         runs=(*runs, *(run for run, _ in validations)),
-        scenarios=_scenarios(problem, spec, uncertainty, goodness) if width and spec.scenarios else {},
+        scenarios={},
         loss=spec.loss,
         objective=_objective(best),
         iterations=best.iterations,
@@ -112,6 +114,10 @@ def combine(
         notes=(*spec.notes, *notes, *dense_remarks(runs, dense)),
         warnings=tuple(warning for warning in warnings if warning),
     )
+    if width is None:
+        return fit
+    evidence = _evidence(problem, spec, best, noise, goodness, freedom or 0)
+    return with_uncertainty(replace(fit, evidence=evidence), problem, spec, predictions, uncertainty.root, width)
 
 
 def _sigma(quantity: MeasuredQuantity, absolute: float, *, assumed: bool, from_data: bool) -> Sigma:
@@ -173,29 +179,33 @@ def _best(problem: Problem, results: Sequence[FitStartResult]) -> FitStartResult
     return next(each for each in finished if count_agreeing(min(map(_objective, finished)), [each.objective]))
 
 
-def _interval_width(predictions: Predictions, noise: NoiseModel, weighted: WeightedResiduals) -> float | None:
-    """Half a confidence interval in standard errors, Student's if sigmas were estimated. None if all are assumed."""
+def _freedom(predictions: Predictions, noise: NoiseModel, weighted: WeightedResiduals) -> int | None:
+    """The degrees of freedom of the sigmas that were estimated. It is 0 if none was, and None if all are assumed."""
     if noise.assumed[predictions.quantities].all():
         return None
     rows = (noise.unknown & ~noise.assumed)[predictions.quantities] & weighted.counted
     if not rows.any():
-        return half_width(LEVEL, None)
+        return 0
     # An unknown may rest on one measurement alone, so the one with the least freedom sets the factor.
     left = np.bincount(predictions.quantities[rows], (1 - leverages(weighted.jacobian))[rows])
-    return half_width(LEVEL, max(1, round(left[left > 0].min())))
+    return max(1, round(float(left[left > 0].min())))
 
 
-def _scenarios(
-    problem: Problem, spec: FitSpec, uncertainty: Uncertainty, goodness: Goodness
-) -> dict[str, dict[str, float]]:
-    """Sets of parameters drawn from the covariance, widened if the chi-square shows it to be too small."""
-    widening = math.sqrt(max((goodness.chi_square or 0) / max(goodness.degrees_of_freedom, 1), 1))
-    draws = uncertainty.draws(spec.scenarios, spec.seed, widening if goodness.verdict == "poor" else 1.0)
-    chosen = {parameter.name for parameter in problem.parameters if parameter.optimize}
-    return {
-        f"draw-{number}": {name: value for name, value in zip(spec.estimate, row, strict=False) if name not in chosen}
-        for number, row in enumerate(draws.tolist(), 1)
-    }
+def _evidence(
+    problem: Problem, spec: FitSpec, best: FitStartResult, noise: NoiseModel, goodness: Goodness, freedom: int
+) -> Evidence:
+    runs = tuple(replace(run, excluded=()) for run in spec.runs if not run.validation)
+    ratio = (goodness.chi_square or 0) / max(goodness.degrees_of_freedom, 1)
+    return Evidence(
+        problem=problem.source,
+        parameters={each.name: each.value for each in problem.parameters},
+        spec=replace(spec, runs=runs, notes=(), warnings=()),
+        values=best.values,
+        sigmas=best.sigmas,
+        discounts=tuple(noise.discounts.tolist()),
+        widening=math.sqrt(max(ratio, 1)) if goodness.verdict == "poor" else 1.0,
+        freedom=freedom,
+    )
 
 
 def _about_starts(best: FitStartResult, results: Sequence[FitStartResult], runs: Sequence[FittedRun]) -> Iterator[str]:

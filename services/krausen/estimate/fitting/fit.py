@@ -40,6 +40,7 @@ def fit(
     seed: int = 0,
     max_iterations: int | None = None,
     scenarios: int = 0,
+    profile: bool = False,
     reading: Reading | None = None,
     progress: Progress = None,
 ) -> Fit:

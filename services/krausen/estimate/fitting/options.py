@@ -132,6 +132,7 @@ class FitOptions(TypedDict, total=False):
         int,
         Option(Form.WHOLE_NUMBER, "Add this many draws from the uncertainty to the fitted file.", default=0, least=0),
     ]
+    profile: Annotated[bool, Option(Form.FLAG, "Find each parameter's profile-likelihood interval.", default=False)]
     reading: Annotated[Reading | None, Option(Form.SPECIAL, "How to read the files.")]
 
 

@@ -9,7 +9,19 @@ from typing import Any, Literal
 
 from krausen.base.presentable import Presentable
 from krausen.base.serialization import plain
-from krausen.estimate.fitting.spec import Exclusion, Recorded
+from krausen.estimate.fitting.spec import Evidence, Exclusion, Recorded
+
+
+@dataclass(frozen=True)
+class ProfileInterval:
+    """A 95 % profile-likelihood interval. An end is None where the data leave it open, even if a bound closes it."""
+
+    low: float | None
+    high: float | None
+    # The profile itself: how far the cost rises at each value. The ends are where that reaches `threshold`.
+    values: tuple[float, ...]
+    rises: tuple[float, ...]
+    threshold: float
 
 
 @dataclass(frozen=True)
@@ -25,6 +37,7 @@ class ParameterEstimate:
     guess: float
     on_bound: Literal["min", "max"] | None = None
     unit: str | None = None
+    profile: ProfileInterval | None = None
 
 
 @dataclass(frozen=True)
@@ -67,6 +80,9 @@ class Comparison:
     curve: tuple[float | None, ...]
     # Of a dense signal whose errors are correlated: the number of independent samples that it counts as.
     effective_samples: float | None = None
+    # How far to either side of `curve` the true curve lies, and a new sample, with a chance of 95 %.
+    confidence_band: tuple[float | None, ...] = ()
+    prediction_band: tuple[float | None, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -124,6 +140,8 @@ class Fit(Presentable):
     time_unit: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    # What studies draw from. A fit that did not converge, or knows no sigma, has none.
+    evidence: Evidence | None = None
 
     @property
     def values(self) -> dict[str, float]:

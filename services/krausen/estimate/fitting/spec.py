@@ -112,3 +112,24 @@ class FitSpec:
     per_run: tuple[str, ...] = ()
     # Whether to allow for correlated errors in dense signals.
     correlated_errors: bool = True
+    # Whether to find profile-likelihood intervals.
+    profile: bool = False
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that it takes to evaluate a finished fit's likelihood again, without the user's files."""
+
+    # The problem's text, and the values that its parameters had, some of which may have replaced the text's.
+    problem: str
+    parameters: dict[str, float]
+    # It has only the fitted runs.
+    spec: FitSpec
+    # As in the best start's result.
+    values: tuple[float, ...]
+    sigmas: tuple[float, ...]
+    discounts: tuple[float, ...]
+    # The factor by which a poor fit's chi-square shows its sigmas to be too small.
+    widening: float
+    # The degrees of freedom of sigmas that were estimated, and 0 if all were given.
+    freedom: int

@@ -112,6 +112,7 @@ def specify(problem: Problem, data: Data | Sequence[RunFiles], **given: Unpack[F
         notes=tuple(dict.fromkeys(binder.notes)),
         warnings=tuple(dict.fromkeys(binder.warnings)),
         per_run=tuple(per_run),
+        profile=bool(options["profile"]),
         correlated_errors=bool(options["correlated_errors"]),
     )
     check_spec(problem, spec)

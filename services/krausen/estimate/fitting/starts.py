@@ -179,7 +179,7 @@ class LocalSearch:
         left = self._spec.max_iterations - self.iterations
         space = self.space
         found = least_squares(
-            self._linearise, start, space.low, space.high, max_iterations=left, noise=error, progress=self._count
+            self.linearise, start, space.low, space.high, max_iterations=left, noise=error, progress=self._count
         )
         # Under revised sigmas, costs no longer compare with the first guess's.
         self._cost_of_guess = math.inf
@@ -221,7 +221,7 @@ class LocalSearch:
         for moment in times:
             values[index] = moment
             position = self.space.position(values)
-            if linearised := self._linearise(position):
+            if linearised := self.linearise(position):
                 residuals, jacobian = linearised
                 # What is left once the other unknowns have adapted.
                 others = np.delete(jacobian, self._predictions.timing, axis=1)
@@ -243,13 +243,13 @@ class LocalSearch:
             self._progress(FitProgress(self._index, self.iterations, cost))
 
     def _cost(self, position: Floats) -> float:
-        linearised = self._linearise(position)
+        linearised = self.linearise(position)
         if linearised is None:
             return math.inf
         residuals, _ = linearised
         return float(residuals @ residuals)
 
-    def _linearise(self, position: Floats) -> Linearised:
+    def linearise(self, position: Floats) -> Linearised:
         """The residuals whose squares are the losses, and their Jacobian by the position."""
         if self.abandoned:
             return None

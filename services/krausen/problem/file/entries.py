@@ -24,7 +24,12 @@ def read_parameter(context: BuildContext, name: str, entry: float | schema.Param
     if not isinstance(entry, schema.ParameterEntry):
         return Parameter(name, entry, -math.inf, math.inf)
     low, high = context.bounds(("model", "parameters", name), entry.min, entry.max, "value", entry.value)
-    return Parameter(name, entry.value, low, high, unit=entry.unit or None, optimize=entry.optimize and low < high)
+    if entry.sd is not None and entry.sd < 0:
+        context.refuse(("model", "parameters", name, "sd"), "a standard deviation cannot be negative. Correct it.")
+    if entry.sd and entry.optimize:
+        context.refuse(("model", "parameters", name, "sd"), "what is chosen is not uncertain. Remove sd or optimize.")
+    optimize = entry.optimize and low < high
+    return Parameter(name, entry.value, low, high, unit=entry.unit or None, optimize=optimize, sd=entry.sd or 0.0)
 
 
 def read_algebraic(context: BuildContext, name: str, entry: schema.AlgebraicEntry) -> Algebraic:

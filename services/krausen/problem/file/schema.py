@@ -149,6 +149,7 @@ class ParameterEntry(FileSection):
     min: Bound | None = key("The least value that it may be given.", None)
     max: Bound | None = key("The greatest value that it may be given.", None)
     optimize: Flag = key("Whether a solve chooses it within its bounds, starting from the value.", False)
+    sd: Number | None = key("Its standard deviation, if it is uncertain. Studies draw it within its bounds.", None)
     unit: Text | None = key(_UNIT, None)
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from krausen.base.messages import listed
 from krausen.base.serialization import json_text
 from krausen.estimate.fitting.fitted_file import fitted_text
-from krausen.estimate.fitting.result import Fit, FittedRun, fit_to_dict
+from krausen.estimate.fitting.result import Fit, FittedRun, fit_to_dict, labelled_estimates
 from krausen.problem.model import Problem
 from krausen.report.atomic import write_files
-from krausen.report.fit.summary import ESTIMATE_HEADER, estimate_rows, fit_facts
+from krausen.report.fit.summary import ESTIMATE_HEADER, estimate_rows, fit_facts, profile_text
 from krausen.report.formats import html
 
 _FITTED_FILE = "fitted.yaml"
@@ -66,6 +66,7 @@ def fit_page(problem: Problem, fit: Fit, fitted: str | None = None) -> str:
             html.facts(fit_facts(fit)),
             html.warnings(fit.warnings),
             html.section("Estimates", "", html.table(ESTIMATE_HEADER, estimate_rows(fit))),
+            _profiles(fit),
             *_runs(problem, fit),
             _correlations(fit),
             html.section("Details", "", "".join(details)),
@@ -81,6 +82,8 @@ def _runs(problem: Problem, fit: Fit) -> Iterator[str]:
             for name, value in run.initial.items()
         )
         note = "Dots are samples and triangles are limits. A residual is the sample less the model."
+        if any(each.prediction_band for each in run.measurements.values()):
+            note += " With a chance of 95 %, the true curve is in the dark band, and a new sample in the light one."
         if run.excluded:
             stretches = listed(
                 f"{x.measurement} from {x.start:.4g} to {x.end:.4g} {fit.time_unit}" for x in run.excluded
@@ -123,7 +126,8 @@ def _figures(problem: Problem, run: FittedRun, place: int, time_unit: str) -> It
         residuals = Plot(
             time, np.zeros(len(time)), colour, limits=(-2.0, 2.0), samples=(at, np.array(each.residuals), sides)
         )
-        curve = replace(curve, **_greyed(run, name))
+        halves = (np.array(half, dtype=np.float64) for half in (each.prediction_band, each.confidence_band) if half)
+        curve = replace(curve, ribbons=[(curve.y - half, curve.y + half) for half in halves], **_greyed(run, name))
         remark = f"RMS error {run.rms[name]:.3g}"
         if each.effective_samples is not None:
             remark += f" · counts as {each.effective_samples:.3g} of {len(at):,} samples"
@@ -149,6 +153,22 @@ def _greyed(run: FittedRun, name: str) -> dict[str, Any]:
     own = [each for each in run.excluded if each.measurement == name]
     curves = [Curve(np.array(each.times), np.array(each.values), EXCLUDED_COLOUR, "excluded") for each in own]
     return {"curves": curves, "bands": [(each.start, each.end) for each in own]}
+
+
+def _profiles(fit: Fit) -> str:
+    from krausen.report.formats.plots import Plot, draw
+
+    figures = []
+    for number, (name, each) in enumerate(labelled_estimates(fit).items()):
+        if (profile := each.profile) and number < _MOST_FIGURES:
+            rises = np.minimum(profile.rises, 2 * profile.threshold)
+            plot = Plot(
+                np.array(profile.values), rises, _FITTED_COLOUR, limits=(profile.threshold,), marks=[each.value]
+            )
+            svg = draw(plot, f"profile {number}")
+            figures.append(html.figure(name, each.unit, profile_text(profile), svg, name))
+    note = "How far the cost rises when all else is fitted again. The 95 % interval is where that is below the line."
+    return html.section("Profiles", note, html.grid(figures))
 
 
 def _correlations(fit: Fit) -> str:

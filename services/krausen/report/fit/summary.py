@@ -4,7 +4,7 @@ import math
 
 from krausen.base.messages import counted, listed
 from krausen.estimate.fitting.combine import count_agreeing
-from krausen.estimate.fitting.result import Fit, FittedRun, ParameterEstimate
+from krausen.estimate.fitting.result import Fit, FittedRun, ParameterEstimate, ProfileInterval, labelled_estimates
 from krausen.report.result.summary import Facts
 
 ESTIMATE_HEADER = ("Name", "Value", "Standard error", "95 % interval", "Unit")
@@ -38,6 +38,10 @@ def _rounded(value: float, error: float) -> str:
     return f"{float(f'{value:.{min(max(digits, 2), 8)}g}'):.8g}"
 
 
+def profile_text(profile: ProfileInterval) -> str:
+    return " to ".join("open" if end is None else f"{end:.4g}" for end in (profile.low, profile.high))
+
+
 def fit_facts(fit: Fit) -> Facts:
     runs = [run for run in fit.runs if not run.validation]
     samples = sum(len(each.time) for run in runs for each in run.measurements.values())
@@ -52,7 +56,9 @@ def fit_facts(fit: Fit) -> Facts:
         verdict += f". {fit.goodness.message}"
     elif fit.goodness.causes:
         verdict += f", because of {listed(fit.goodness.causes)}"
+    profiles = [f"{name} {profile_text(x.profile)}" for name, x in labelled_estimates(fit).items() if x.profile]
     return [
+        *([("Profiles", "\n".join(profiles))] if profiles else []),
         *([("Verdict", verdict)] if fit.status == "optimal" else []),
         ("RMS error", _errors(fit.rms, runs)),
         *(("Validation", f"{run.name}: {_errors(run.rms, [run]) or 'failed'}") for run in fit.runs if run.validation),

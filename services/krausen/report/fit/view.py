@@ -23,6 +23,9 @@ def _frame(fit: Fit) -> Frame:
         "high": [high for _, high in intervals],
         **{key: [getattr(each, key) for each in estimates.values()] for key in ("guess", "on_bound", "unit")},
     }
+    if any(profiles := [each.profile for each in estimates.values()]):
+        for end in ("low", "high"):
+            columns[f"profile_{end}"] = np.array([each and getattr(each, end) for each in profiles], dtype=np.float64)
     return Frame(columns, list(estimates), "parameter")
 
 
@@ -32,9 +35,11 @@ def _panels(_problem: Problem | None, fit: Fit) -> list[Panel]:
     for place, run in enumerate(fit.runs):
         for name, each in run.measurements.items():
             curve = np.array(each.curve, dtype=np.float64)
+            half = np.array(each.prediction_band, dtype=np.float64)
+            band = (curve - half, curve + half) if half.size else None
             lines.setdefault(labelled(name, each.unit), []).extend(
                 [
-                    Line(run.time, curve, "dashed" if run.validation else "line", run.name, place),
+                    Line(run.time, curve, "dashed" if run.validation else "line", run.name, place, band),
                     Line(each.time, each.measured, "points", colour=place),
                     *(Line(x.times, x.values, "excluded") for x in run.excluded if x.measurement == name),
                 ]

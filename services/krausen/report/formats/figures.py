@@ -35,6 +35,8 @@ class Line:
     style: Literal["line", "dashed", "steps", "points", "excluded"] = "line"
     label: str = ""
     colour: int = 0
+    # The lower and the upper edge of a filled band.
+    band: tuple[ArrayLike, ArrayLike] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,8 @@ def _draw(axes: "Axes", panel: Panel) -> None:
         style = {"color": f"C{line.colour}", **_STYLES[line.style]}
         (drawn,) = axes.plot(line.x, line.y, **style)
         drawn.set_markersize(4 if len(drawn.get_xydata()) < _MANY_POINTS else 1)  # type: ignore[arg-type]
+        if line.band:
+            axes.fill_between(line.x, *line.band, color=style["color"], alpha=0.2, linewidth=0)
         if line.label:
             named[line.label] = drawn
     for mark in panel.marks:

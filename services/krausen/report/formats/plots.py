@@ -78,6 +78,8 @@ class Plot:
     marks: Sequence[float] = ()
     curves: Sequence[Curve] = ()
     dots: bool = False
+    # The lower and the upper edges of filled bands around `y`.
+    ribbons: Sequence[tuple[Floats, Floats]] = ()
     # Times, values and sides of measured points. A side of -1 or 1 marks a limit that the truth lies below or above.
     samples: tuple[Floats, Floats, Floats] | None = None
 
@@ -98,6 +100,10 @@ def draw(plot: Plot, identity: str) -> str:
         others = [_points(replace(plot, y=other)) for other in plot.others]
         for points in others:
             axes.plot(*points, color=plot.colour, linewidth=1, alpha=0.4, zorder=2)
+        for edges in plot.ribbons:
+            low, high = (np.where(np.abs(edge) < _LARGEST, edge, np.nan) for edge in edges)
+            axes.fill_between(plot.x, low, high, color=plot.colour, alpha=0.16, linewidth=0, zorder=1)
+            others += [(plot.x, low), (plot.x, high)]
         for curve in plot.curves:
             others.append(_points(Plot(curve.x, curve.y, curve.colour, curve.held)))
             axes.plot(*others[-1], color=curve.colour, zorder=4, **_CURVE_STYLES[curve.style])

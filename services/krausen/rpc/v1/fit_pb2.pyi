@@ -127,6 +127,7 @@ class FitSpec(_message.Message):
     WARNINGS_FIELD_NUMBER: _builtins.int
     PER_RUN_FIELD_NUMBER: _builtins.int
     CORRELATED_ERRORS_FIELD_NUMBER: _builtins.int
+    PROFILE_FIELD_NUMBER: _builtins.int
     loss: _builtins.str
     """"squares", the default, or against outliers "huber" or "cauchy"."""
     starts: _builtins.int
@@ -139,6 +140,8 @@ class FitSpec(_message.Message):
     """How many sets of parameters to draw from the uncertainty."""
     correlated_errors: _builtins.bool
     """Whether to allow for correlated errors in signals that are far denser than their run's others. True by default."""
+    profile: _builtins.bool
+    """Whether to find profile-likelihood intervals."""
     @_builtins.property
     def runs(self) -> _containers.RepeatedCompositeFieldContainer[Global___MeasuredRun]:
         """At least one that is not for validation."""
@@ -178,10 +181,11 @@ class FitSpec(_message.Message):
         warnings: _abc.Iterable[_builtins.str] | None = ...,
         per_run: _abc.Iterable[_builtins.str] | None = ...,
         correlated_errors: _builtins.bool | None = ...,
+        profile: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_correlated_errors", b"_correlated_errors", "_loss", b"_loss", "_max_iterations", b"_max_iterations", "_starts", b"_starts", "correlated_errors", b"correlated_errors", "loss", b"loss", "max_iterations", b"max_iterations", "starts", b"starts"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_correlated_errors", b"_correlated_errors", "_loss", b"_loss", "_max_iterations", b"_max_iterations", "_starts", b"_starts", "correlated_errors", b"correlated_errors", "estimate", b"estimate", "loss", b"loss", "max_iterations", b"max_iterations", "measurements", b"measurements", "notes", b"notes", "per_run", b"per_run", "runs", b"runs", "scenarios", b"scenarios", "seed", b"seed", "starts", b"starts", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_correlated_errors", b"_correlated_errors", "_loss", b"_loss", "_max_iterations", b"_max_iterations", "_starts", b"_starts", "correlated_errors", b"correlated_errors", "estimate", b"estimate", "loss", b"loss", "max_iterations", b"max_iterations", "measurements", b"measurements", "notes", b"notes", "per_run", b"per_run", "profile", b"profile", "runs", b"runs", "scenarios", b"scenarios", "seed", b"seed", "starts", b"starts", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__correlated_errors: _TypeAlias = _typing.Literal["correlated_errors"]  # noqa: Y015
     _WhichOneofArgType__correlated_errors: _TypeAlias = _typing.Literal["_correlated_errors", b"_correlated_errors"]  # noqa: Y015
@@ -540,6 +544,7 @@ class FitResult(_message.Message):
     TIME_UNIT_FIELD_NUMBER: _builtins.int
     NOTES_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
+    EVIDENCE_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The problem's name."""
     status: _result_pb2.ResultStatus.ValueType
@@ -604,6 +609,10 @@ class FitResult(_message.Message):
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Sentences for a person."""
 
+    @_builtins.property
+    def evidence(self) -> Global___FitEvidence:
+        """What studies draw from. A fit that did not converge, or knows no sigma, has none."""
+
     def __init__(
         self,
         *,
@@ -627,10 +636,11 @@ class FitResult(_message.Message):
         time_unit: _builtins.str = ...,
         notes: _abc.Iterable[_builtins.str] | None = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
+        evidence: Global___FitEvidence | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["goodness", b"goodness"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["evidence", b"evidence", "goodness", b"goodness"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["correlations", b"correlations", "fixed", b"fixed", "goodness", b"goodness", "iterations", b"iterations", "loss", b"loss", "message", b"message", "name", b"name", "notes", b"notes", "objective", b"objective", "parameters", b"parameters", "rms", b"rms", "runs", b"runs", "scenarios", b"scenarios", "seconds", b"seconds", "sigmas", b"sigmas", "starts", b"starts", "status", b"status", "time_unit", b"time_unit", "unidentifiable", b"unidentifiable", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["correlations", b"correlations", "evidence", b"evidence", "fixed", b"fixed", "goodness", b"goodness", "iterations", b"iterations", "loss", b"loss", "message", b"message", "name", b"name", "notes", b"notes", "objective", b"objective", "parameters", b"parameters", "rms", b"rms", "runs", b"runs", "scenarios", b"scenarios", "seconds", b"seconds", "sigmas", b"sigmas", "starts", b"starts", "status", b"status", "time_unit", b"time_unit", "unidentifiable", b"unidentifiable", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -676,6 +686,7 @@ class FitEstimate(_message.Message):
     GUESS_FIELD_NUMBER: _builtins.int
     ON_BOUND_FIELD_NUMBER: _builtins.int
     UNIT_FIELD_NUMBER: _builtins.int
+    PROFILE_FIELD_NUMBER: _builtins.int
     value: _builtins.float
     """At the optimum."""
     std_error: _builtins.float
@@ -690,6 +701,10 @@ class FitEstimate(_message.Message):
     def interval(self) -> Global___ConfidenceInterval:
         """It holds the truth 95 % of the time."""
 
+    @_builtins.property
+    def profile(self) -> Global___FitProfile:
+        """Set if the specification asked for it."""
+
     def __init__(
         self,
         *,
@@ -699,10 +714,11 @@ class FitEstimate(_message.Message):
         guess: _builtins.float = ...,
         on_bound: _builtins.str | None = ...,
         unit: _builtins.str | None = ...,
+        profile: Global___FitProfile | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_on_bound", b"_on_bound", "_std_error", b"_std_error", "_unit", b"_unit", "interval", b"interval", "on_bound", b"on_bound", "std_error", b"std_error", "unit", b"unit"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_on_bound", b"_on_bound", "_std_error", b"_std_error", "_unit", b"_unit", "interval", b"interval", "on_bound", b"on_bound", "profile", b"profile", "std_error", b"std_error", "unit", b"unit"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_on_bound", b"_on_bound", "_std_error", b"_std_error", "_unit", b"_unit", "guess", b"guess", "interval", b"interval", "on_bound", b"on_bound", "std_error", b"std_error", "unit", b"unit", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_on_bound", b"_on_bound", "_std_error", b"_std_error", "_unit", b"_unit", "guess", b"guess", "interval", b"interval", "on_bound", b"on_bound", "profile", b"profile", "std_error", b"std_error", "unit", b"unit", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__on_bound: _TypeAlias = _typing.Literal["on_bound"]  # noqa: Y015
     _WhichOneofArgType__on_bound: _TypeAlias = _typing.Literal["_on_bound", b"_on_bound"]  # noqa: Y015
@@ -1050,6 +1066,8 @@ class FitComparison(_message.Message):
     RESIDUALS_FIELD_NUMBER: _builtins.int
     CURVE_FIELD_NUMBER: _builtins.int
     EFFECTIVE_SAMPLES_FIELD_NUMBER: _builtins.int
+    CONFIDENCE_BAND_FIELD_NUMBER: _builtins.int
+    PREDICTION_BAND_FIELD_NUMBER: _builtins.int
     unit: _builtins.str
     """The measurement's."""
     effective_samples: _builtins.float
@@ -1078,6 +1096,14 @@ class FitComparison(_message.Message):
     def curve(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """The model at each of the run's `time`. NaN where it has no value."""
 
+    @_builtins.property
+    def confidence_band(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """How far to either side of `curve` the true curve lies, with a chance of 95 %. NaN where it has no value."""
+
+    @_builtins.property
+    def prediction_band(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The same for a new sample."""
+
     def __init__(
         self,
         *,
@@ -1089,10 +1115,12 @@ class FitComparison(_message.Message):
         residuals: _abc.Iterable[_builtins.float] | None = ...,
         curve: _abc.Iterable[_builtins.float] | None = ...,
         effective_samples: _builtins.float | None = ...,
+        confidence_band: _abc.Iterable[_builtins.float] | None = ...,
+        prediction_band: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_effective_samples", b"_effective_samples", "_unit", b"_unit", "effective_samples", b"effective_samples", "unit", b"unit"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_effective_samples", b"_effective_samples", "_unit", b"_unit", "censored", b"censored", "curve", b"curve", "effective_samples", b"effective_samples", "measured", b"measured", "model", b"model", "residuals", b"residuals", "time", b"time", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_effective_samples", b"_effective_samples", "_unit", b"_unit", "censored", b"censored", "confidence_band", b"confidence_band", "curve", b"curve", "effective_samples", b"effective_samples", "measured", b"measured", "model", b"model", "prediction_band", b"prediction_band", "residuals", b"residuals", "time", b"time", "unit", b"unit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__effective_samples: _TypeAlias = _typing.Literal["effective_samples"]  # noqa: Y015
     _WhichOneofArgType__effective_samples: _TypeAlias = _typing.Literal["_effective_samples", b"_effective_samples"]  # noqa: Y015
@@ -1164,3 +1192,112 @@ class FitStart(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__objective) -> _WhichOneofReturnType__objective | None: ...
 
 Global___FitStart: _TypeAlias = FitStart  # noqa: Y015
+
+@_typing.final
+class FitProfile(_message.Message):
+    """A 95 % profile-likelihood interval. An end is unset where the data leave it open, even if a bound closes it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LOW_FIELD_NUMBER: _builtins.int
+    HIGH_FIELD_NUMBER: _builtins.int
+    VALUES_FIELD_NUMBER: _builtins.int
+    RISES_FIELD_NUMBER: _builtins.int
+    THRESHOLD_FIELD_NUMBER: _builtins.int
+    low: _builtins.float
+    """The lower end."""
+    high: _builtins.float
+    """The upper end."""
+    threshold: _builtins.float
+    """The rise at the ends."""
+    @_builtins.property
+    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The values at which the profile was found, in increasing order."""
+
+    @_builtins.property
+    def rises(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """How far the cost rises at each."""
+
+    def __init__(
+        self,
+        *,
+        low: _builtins.float | None = ...,
+        high: _builtins.float | None = ...,
+        values: _abc.Iterable[_builtins.float] | None = ...,
+        rises: _abc.Iterable[_builtins.float] | None = ...,
+        threshold: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_high", b"_high", "_low", b"_low", "high", b"high", "low", b"low"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_high", b"_high", "_low", b"_low", "high", b"high", "low", b"low", "rises", b"rises", "threshold", b"threshold", "values", b"values"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__high: _TypeAlias = _typing.Literal["high"]  # noqa: Y015
+    _WhichOneofArgType__high: _TypeAlias = _typing.Literal["_high", b"_high"]  # noqa: Y015
+    _WhichOneofReturnType__low: _TypeAlias = _typing.Literal["low"]  # noqa: Y015
+    _WhichOneofArgType__low: _TypeAlias = _typing.Literal["_low", b"_low"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__high) -> _WhichOneofReturnType__high | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__low) -> _WhichOneofReturnType__low | None: ...
+
+Global___FitProfile: _TypeAlias = FitProfile  # noqa: Y015
+
+@_typing.final
+class FitEvidence(_message.Message):
+    """All that it takes to evaluate a finished fit's likelihood again."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PROBLEM_FIELD_NUMBER: _builtins.int
+    PARAMETERS_FIELD_NUMBER: _builtins.int
+    SPEC_FIELD_NUMBER: _builtins.int
+    VALUES_FIELD_NUMBER: _builtins.int
+    SIGMAS_FIELD_NUMBER: _builtins.int
+    DISCOUNTS_FIELD_NUMBER: _builtins.int
+    WIDENING_FIELD_NUMBER: _builtins.int
+    FREEDOM_FIELD_NUMBER: _builtins.int
+    problem: _builtins.str
+    """The problem's text."""
+    widening: _builtins.float
+    """The factor by which a poor fit's chi-square shows its sigmas to be too small."""
+    freedom: _builtins.int
+    """The degrees of freedom of sigmas that were estimated, and 0 if all were given."""
+    @_builtins.property
+    def parameters(self) -> _containers.RepeatedCompositeFieldContainer[Global___FitValue]:
+        """The values that its parameters had before the fit."""
+
+    @_builtins.property
+    def spec(self) -> Global___FitSpec:
+        """With only the fitted runs."""
+
+    @_builtins.property
+    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The shared parameters in the specification's order, and then each run's own unknowns."""
+
+    @_builtins.property
+    def sigmas(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The absolute part of each measurement's sigma."""
+
+    @_builtins.property
+    def discounts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For each dense signal, the factor by which its residuals are divided."""
+
+    def __init__(
+        self,
+        *,
+        problem: _builtins.str = ...,
+        parameters: _abc.Iterable[Global___FitValue] | None = ...,
+        spec: Global___FitSpec | None = ...,
+        values: _abc.Iterable[_builtins.float] | None = ...,
+        sigmas: _abc.Iterable[_builtins.float] | None = ...,
+        discounts: _abc.Iterable[_builtins.float] | None = ...,
+        widening: _builtins.float = ...,
+        freedom: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["spec", b"spec"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["discounts", b"discounts", "freedom", b"freedom", "parameters", b"parameters", "problem", b"problem", "sigmas", b"sigmas", "spec", b"spec", "values", b"values", "widening", b"widening"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FitEvidence: _TypeAlias = FitEvidence  # noqa: Y015

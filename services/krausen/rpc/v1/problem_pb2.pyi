@@ -944,6 +944,7 @@ class Parameter(_message.Message):
     MAX_FIELD_NUMBER: _builtins.int
     UNIT_FIELD_NUMBER: _builtins.int
     OPTIMIZE_FIELD_NUMBER: _builtins.int
+    SD_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Required."""
     value: _builtins.float
@@ -956,6 +957,8 @@ class Parameter(_message.Message):
     """A label for reports."""
     optimize: _builtins.bool
     """Whether a solve chooses it within its bounds, starting from `value`."""
+    sd: _builtins.float
+    """Its standard deviation, if it is uncertain."""
     def __init__(
         self,
         *,
@@ -965,15 +968,18 @@ class Parameter(_message.Message):
         max: _builtins.float | None = ...,
         unit: _builtins.str | None = ...,
         optimize: _builtins.bool = ...,
+        sd: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "_min", b"_min", "_unit", b"_unit", "_value", b"_value", "max", b"max", "min", b"min", "unit", b"unit", "value", b"value"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "_min", b"_min", "_sd", b"_sd", "_unit", b"_unit", "_value", b"_value", "max", b"max", "min", b"min", "sd", b"sd", "unit", b"unit", "value", b"value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "_min", b"_min", "_unit", b"_unit", "_value", b"_value", "max", b"max", "min", b"min", "name", b"name", "optimize", b"optimize", "unit", b"unit", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "_min", b"_min", "_sd", b"_sd", "_unit", b"_unit", "_value", b"_value", "max", b"max", "min", b"min", "name", b"name", "optimize", b"optimize", "sd", b"sd", "unit", b"unit", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max: _TypeAlias = _typing.Literal["max"]  # noqa: Y015
     _WhichOneofArgType__max: _TypeAlias = _typing.Literal["_max", b"_max"]  # noqa: Y015
     _WhichOneofReturnType__min: _TypeAlias = _typing.Literal["min"]  # noqa: Y015
     _WhichOneofArgType__min: _TypeAlias = _typing.Literal["_min", b"_min"]  # noqa: Y015
+    _WhichOneofReturnType__sd: _TypeAlias = _typing.Literal["sd"]  # noqa: Y015
+    _WhichOneofArgType__sd: _TypeAlias = _typing.Literal["_sd", b"_sd"]  # noqa: Y015
     _WhichOneofReturnType__unit: _TypeAlias = _typing.Literal["unit"]  # noqa: Y015
     _WhichOneofArgType__unit: _TypeAlias = _typing.Literal["_unit", b"_unit"]  # noqa: Y015
     _WhichOneofReturnType__value: _TypeAlias = _typing.Literal["value"]  # noqa: Y015
@@ -982,6 +988,8 @@ class Parameter(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max) -> _WhichOneofReturnType__max | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__min) -> _WhichOneofReturnType__min | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sd) -> _WhichOneofReturnType__sd | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__unit) -> _WhichOneofReturnType__unit | None: ...
     @_typing.overload

@@ -23,14 +23,12 @@ LEVEL = 0.95
 _HIGH_CORRELATION = 0.995
 # An unknown that must change by this many times its size to move the samples by one sigma has no effect on them.
 _NO_EFFECT = 1e8
-# A scenario lies within this many standard deviations in each principal direction, and within a factor of e to it.
-_FURTHEST_DRAW = 2.5
 
 
 class Uncertainty:
     """What the data say about the unknowns. `groups` are the sets of them that the data cannot tell apart.
 
-    `_root @ _root.T` is the covariance within the directions that are determined.
+    `root @ root.T` is the covariance within the directions that are determined.
     """
 
     def __init__(self, unknowns: Sequence[Unknown], values: Floats, jacobian: Floats) -> None:
@@ -43,9 +41,9 @@ class Uncertainty:
         padded = np.vstack([jacobian / norms, np.zeros((len(values), len(values)))])
         _, singular_values, directions = np.linalg.svd(padded, full_matrices=False)
         known = singular_values > UNDETERMINED
-        self._root = (directions[known] / singular_values[known, None] / norms).T
-        self._errors = np.linalg.norm(self._root, axis=1)
-        unit = self._root / np.where(self._errors > 0, self._errors, 1.0)[:, None]
+        self.root = (directions[known] / singular_values[known, None] / norms).T
+        self._errors = np.linalg.norm(self.root, axis=1)
+        unit = self.root / np.where(self._errors > 0, self._errors, 1.0)[:, None]
         self._correlations = np.clip(unit @ unit.T, -1, 1)
         # An error in the Jacobian turns the null space by about this much.
         tolerance = np.clip(
@@ -79,17 +77,6 @@ class Uncertainty:
         if not (self._determined[first] and self._determined[second]):
             return None
         return 1.0 if first == second else float(self._correlations[first, second])
-
-    def draws(self, count: int, seed: int, widening: float) -> Floats:
-        """Samples in antithetic pairs, within the bounds. What cannot be negative is log-normal."""
-        half = np.random.default_rng(seed).standard_normal(((count + 1) // 2, self._root.shape[1]))
-        normal = np.stack([half, -half], axis=1).reshape(2 * len(half), -1)[:count]
-        moves = widening * np.clip(normal, -_FURTHEST_DRAW, _FURTHEST_DRAW) @ self._root.T
-        low, high = np.transpose([(each.min, each.max) for each in self._unknowns])
-        positive = (low >= 0) & (self._values > 0) & self._determined
-        factors = np.exp(np.clip(moves / np.where(positive, self._values, 1.0), -_FURTHEST_DRAW, _FURTHEST_DRAW))
-        drawn: Floats = np.clip(np.where(positive, self._values * factors, self._values + moves), low, high)
-        return drawn
 
     def warnings(self) -> Iterator[str]:
         labels = [[self._unknowns[index].label for index in group] for group in self.groups]

@@ -82,7 +82,7 @@ class RunModel:
         # Those whose initial values read parameters, and so move with them.
         self._derived = [i for i, s in enumerate(model.problem.states) if s.initial_expression and i not in self._given]
         self._stops = self.stops(self.times)
-        self._cells = (np.arange(len(self.times)), len(states) + self.quantities)
+        self._cells = (np.arange(len(self.times)), self.quantities)
         peaks = {each.measurement: max(map(abs, each.values)) for each in run.samples}
         per_run = [model.problem.parameters[index] for index in model.chosen[len(spec.estimate) :]]
         self.unknowns = [Unknown(x.name, run.name, own.get(x.name, x.value), x.min, x.max) for x in per_run]
@@ -129,23 +129,29 @@ class RunModel:
 
     def predict(self, shared: Floats, own: Floats, most_steps: int | None = None) -> tuple[Floats, Floats]:
         """The samples, and their derivatives by this run's unknowns. Raises RateError."""
-        values, start, initial_jacobian = self.start(shared, own)
-        response = self._model.run(
-            self._stops, start, values, by_start=self._free + self._derived, tolerance=TOLERANCE, most_steps=most_steps
-        )
-        self.steps = response.steps
-        predicted = response.values[self._cells]
-        jacobian = response.jacobian[self._cells]
-        count = len(shared) + len(own)
-        if self._derived:
-            jacobian[:, : len(self._model.chosen)] += jacobian[:, count:] @ initial_jacobian[self._derived]
+        outputs, derivatives = self.outputs(self._stops, shared, own, most_steps)
+        predicted = outputs[self._cells]
+        jacobian = derivatives[self._cells]
         if not (np.isfinite(predicted).all() and np.isfinite(jacobian).all()):
             finite = np.isfinite(predicted) & np.isfinite(jacobian).all(axis=1)
             time = float(self.times[finite.argmin()])
             name = self.names[self.quantities[finite.argmin()]]
             reason = f"{quoted(name)} has no finite value at t = {time:.6g}. Guard its expression, as in max(s, 1e-9)."
             raise RateError(reason, time=time)
-        return predicted, jacobian[:, :count]
+        return predicted, jacobian
+
+    def outputs(self, stops: Any, shared: Floats, own: Floats, most_steps: int | None = None) -> tuple[Floats, Floats]:
+        """Every measured quantity at the times of the stops, and its derivatives by this run's unknowns."""
+        values, start, initial_jacobian = self.start(shared, own)
+        response = self._model.run(
+            stops, start, values, by_start=self._free + self._derived, tolerance=TOLERANCE, most_steps=most_steps
+        )
+        self.steps = response.steps
+        jacobian = response.jacobian[:, response.state_count :]
+        count = len(shared) + len(own)
+        if self._derived:
+            jacobian[..., : len(self._model.chosen)] += jacobian[..., count:] @ initial_jacobian[self._derived]
+        return response.outputs, jacobian[..., :count]
 
 
 class Predictions:
