@@ -47,6 +47,7 @@ def dated(header, separator, *remarks):
         ("Well;Content;Channel\n;;Time [h] ->;0;1,5;3\nx;mutant;1;0,5;2;4,25\ns;blank;2;20;12,5;1\n", {}),
         ("Well,Channel\n,Time (h),0,1.5,3\nx,1,0.5,2,4.25\ns,2,20,12.5,1\n", {}),
         ("Analyte,Unit,0 h,90 min,3 h\nx,g/L,0.5,2,4.25\ns,mM,20,12.5,1\n", {}),
+        ("Well,Group,Time (min),,\n,,0,90,180\nx,1,0.5,2,4.25\ns,2,20,12.5,1\n", {}),
         (",0:00,1:30,3:00\nx,0.5,2,4.25\ns,20,12.5,1\n", {}),
         ("time,0,1.5,3\nx,0.5,2,4.25\ns,20,12.5,1\n\ntime,0,1,2\nx,1,2,3\n", {"header_line": 1}),
         # Find the header.
@@ -88,7 +89,7 @@ def test_a_file_reads_like_a_clean_one(read, content, options):
         ("time x s\n0 0.5 20\n1.5 12.5\n3 4.25 1\n", 3, "not clear which is which"),
         ("time Dry weight s\n0 0.5 20\n1.5 2 12.5\n", 2, "not clear which is which"),
         ("time Strain x Remark\n0 wt 1 ok\n1 wild type 2 ok\n2 wt 3 ok\n", 3, "not clear which is which"),
-        ("time,x\n0,1\n1,2\n2,3\n\ntime,x\n0,5\n1,6\n2,7\n", 6, "--header-line 1 or --header-line 6"),
+        ("time,x\n0,1\n1,2\n2,3\nR2\ntime,x\n0,5\n1,6\n2,7\n", 6, "--header-line 1 or --header-line 6"),
         ("time,A1\n0,1\n1,2\ntime,450,600\n0,5,6\n1,6,7\n", 4, "--header-line 1 or --header-line 4"),
         ("time,0,1\nx,1,2\n\ntime,0,1\nx,3,4\n", 4, "--header-line 1 or --header-line 4"),
         ("time,0,1\nx,1,2,3\n", 2, "more values than there are times"),
@@ -120,6 +121,37 @@ def test_numbers_over_a_column_of_times_are_names(read):
 def test_the_clock_starts_again_with_each_well(read, clocks, hours):
     run = read("time,Well,x\n" + "".join(f"{clock},{well},1\n" for well in ("C1", "C2") for clock in clocks))
     assert list(run.time) == sorted(2 * hours)
+
+
+@pytest.mark.parametrize(
+    ("content", "first"),
+    [
+        ("time,x\n0:30:00,1\n4:30:00,2\n", 0.5),
+        ("time,x\n00:30,1\n04:30,2\n", 0),
+        ("time,x\n12:30 AM,1\n4:30 AM,2\n", 0),
+        ("Uhrzeit;x\n00:30:00;1\n04:30:00;2\n", 0),
+    ],
+)
+def test_only_a_stopwatch_counts_from_midnight(read, content, first):
+    assert list(read(content).time) == [first, first + 4]
+
+
+def test_a_short_row_between_spaces_is_read_if_no_cell_can_have_slipped(read):
+    run = read("time x s\n0 0.1 20\n2 0.2\n4 0.4 17\n")
+    assert table(run) == {"x": [(0, 0.1), (2, 0.2), (4, 0.4)], "s": [(0, 20), (4, 17)]}
+
+
+@pytest.mark.parametrize(
+    ("content", "said"),
+    [
+        ("time,x\n0,1\n1,2\n2,3\ntime,x\n0,5\n1,6\n2,7\n", "--header-line 1 or --header-line 5"),
+        ("time,x,rate\n0,1,.5\n1,2,.5\n2,3,.5\n0,5,1.5\n1,6,1.5\n2,7,1.5\n", "`rate` takes several values"),
+    ],
+)
+def test_rows_that_start_again_are_read_with_a_warning(read, content, said):
+    run = read(content)
+    assert table(run)["x"] == [(0, 1), (0, 5), (1, 2), (1, 6), (2, 3), (2, 7)]
+    assert [said in each for each in run.warnings] == [True]
 
 
 def test_a_clock_from_midnight_still_aligns_with_dates(read):

@@ -46,10 +46,15 @@ def find_time_row(
     for index, (number, cells) in enumerate(rows):
         if own is not None and number > max(own):
             break
-        if line in (None, number) and (own is None or number in own) and (found := _as_time_row(number, cells, known)):
+        if line not in (None, number) or (own is not None and number not in own):
+            continue
+        under = [below for _, below in rows[index + 1 : index + 2 + _JUDGED]]
+        if found := _as_time_row(number, cells, known):
             above = rows[index - 1][1] if index and rows[index - 1][0] == number - 1 else []
-            if _heads_rows(found, cells, above, [below for _, below in rows[index + 1 : index + 1 + _JUDGED]]):
+            if _heads_rows(found, cells, above, under):
                 return found
+        if len(under) > 1 and (found := _under_merged_heading(rows[index + 1], cells, known)):
+            return found
     return None
 
 
@@ -74,6 +79,16 @@ def _as_time_row(line: int, cells: Sequence[str], known: IsKnownHeading) -> Time
             unit = texts[first - 1].strip("()[]") if is_like_unit(texts[first - 1]) else None
             return TimeRow(line, first, Heading(heading.name, heading.unit or unit))
     return TimeRow(line, first, Heading("time")) if len(times) > 2 and CellKind.NUMBER not in kinds else None
+
+
+def _under_merged_heading(row: Row, above: Sequence[str], known: IsKnownHeading) -> TimeRow | None:
+    """A row of nothing but times, under a heading that spans them and is the last of its own row."""
+    line, cells = row
+    last = max((index for index, cell in enumerate(above) if cell.strip()), default=0)
+    if not last or any(map(str.strip, cells[:last])):
+        return None
+    found = _as_time_row(line, [*[""] * (last - 1), above[last], *cells[last:]], known)
+    return found if found and found.first == last and may_name_time(read_heading(above[last].strip())) else None
 
 
 def _heads_rows(found: TimeRow, cells: Sequence[str], above: Sequence[str], below: Sequence[Sequence[str]]) -> bool:

@@ -62,14 +62,7 @@ def filter_rows(
         filled = [text for text in cells if text]
         if filled in headers:
             omission = _Omission.REPEATED_HEADER
-            if _starts_again(table, times, row):
-                if reading.header_line is None:
-                    raise table.option_error(
-                        "the header is repeated here and the time starts again, so this seems to be another run. "
-                        f"Choose one with --header-line {table.header_line} or --header-line {table.lines[row]}, or "
-                        "start this line with # if they are replicates.",
-                        row,
-                    )
+            if _starts_again(table, times, row) and _ends_table(table, times, row, reading):
                 kept[row:] = bytes(len(kept) - row)
                 notes.append(f"{table.origin}:{table.lines[row]}: another table starts here, and is not read.")
                 break
@@ -128,6 +121,21 @@ def _starts_again(table: DataTable, times: Sequence[float], row: int) -> bool:
     before, rest = ([time for time in part if time == time] for part in (times[:row], times[row:]))
     # Blocks that are only out of order do not overlap.
     return before == sorted(before) and after < (before[0] + last) / 2 < max(rest) and before[0] < last
+
+
+def _ends_table(table: DataTable, times: Sequence[float], row: int, reading: Reading) -> bool:
+    """Whether a header after which the time starts again begins another table. A title above it suggests so."""
+    if reading.header_line is not None:
+        return True
+    doubt = "the header is repeated here and the time starts again"
+    choose = f"Choose one with --header-line {table.header_line} or --header-line {table.lines[row]}"
+    if math.isnan(times[row - 1]):
+        remedy = f"{choose}, or start this line with # if they are replicates."
+        raise table.option_error(f"{doubt}, so this seems to be another run. {remedy}", row)
+    if not any(doubt in each for each in table.warnings):
+        pooled = "All rows are read as one run, which is wrong if these are several."
+        table.warnings.append(f"{table.origin}:{table.lines[row]}: {doubt}. {pooled} {choose}.")
+    return False
 
 
 def without_padding(table: DataTable, time_columns: Sequence[int], notes: list[str]) -> DataTable:

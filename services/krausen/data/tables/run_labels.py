@@ -78,13 +78,17 @@ def split_by_label(table: DataTable, index: int, notes: list[str]) -> dict[str, 
     return dict(zip(rows, table.without(index).parts(list(rows.values())), strict=True))
 
 
-def label_columns(table: DataTable, beside: Sequence[int]) -> list[int]:
-    """The columns whose cells could be labels of runs: a few words or whole numbers, each of them repeated."""
+def label_columns(table: DataTable, beside: Sequence[int], *, decimals: bool = False) -> list[int]:
+    """The columns whose cells could be labels of runs: a few words or whole numbers, each of them repeated.
+
+    With `decimals`, any number will do, as where a run goes by its feed rate.
+    """
     found = []
     for index, (heading, kind, cells) in enumerate(zip(table.headings, table.kinds, table.cells, strict=True)):
         if index in beside or kind not in (CellKind.TEXT, CellKind.NUMBER):
             continue
-        if kind is CellKind.NUMBER and not all(re.fullmatch(r"\x01?\d*(?:\.0)?", cell) for cell in islice(cells, 5)):
+        is_whole = all(re.fullmatch(r"\x01?\d*(?:\.0)?", cell) for cell in islice(cells, 5))
+        if kind is CellKind.NUMBER and not is_whole and not (decimals and len(set(islice(cells, 2))) == 1):
             continue
         counts = Counter(cells)
         gaps = counts.pop("", 0)
@@ -108,7 +112,7 @@ def pooled_runs(
     table: DataTable, hours: Sequence[float], values: Sequence[Sequence[float]], beside: Sequence[int]
 ) -> int | None:
     """The column that shows the rows to be of several runs, by its name or by the times and `values`."""
-    for index in label_columns(table, beside):
+    for index in label_columns(table, beside, decimals=any(a > b for a, b in pairwise(hours))):
         if names_run(table.headings[index]):
             return index
         if re.match(r"(?i)rep(?:l\w*|eat)?\b", table.headings[index].name):

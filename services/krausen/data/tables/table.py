@@ -1,9 +1,10 @@
 """A table: a sheet with its header found, and its cells stored by column. Cells are still text."""
 
+import math
 import re
 from array import array
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from itertools import compress, islice, pairwise, zip_longest
@@ -11,6 +12,7 @@ from itertools import compress, islice, pairwise, zip_longest
 from krausen.base.errors import InputError
 from krausen.base.messages import counted
 from krausen.data.limits import check_size
+from krausen.data.parsing.numbers import parse_number
 from krausen.data.parsing.times import CellKind, kind_of
 from krausen.data.parsing.vocabulary import Heading, names_remark, names_time
 from krausen.data.sheet import (
@@ -178,6 +180,7 @@ def _check_places(table: DataTable, short: Sequence[int]) -> None:
     if not short and len(table.cells) == table.width and all(table.cells[last]):
         return
     lacking = set(short)
+    spans = [_span(cells) for cells in table.cells[: needed + 1]] if short else []
     first = next((index for index, kind in enumerate(table.kinds) if kind.is_value), 0)
     for row, (line, *cells) in enumerate(zip(table.lines, *table.cells, strict=True)):
         if (cells[last] and not any(cells[table.width :])) or not any(cells[1:]):
@@ -187,13 +190,32 @@ def _check_places(table: DataTable, short: Sequence[int]) -> None:
             continue
         has_words = any(kind_of(cells[index]) is CellKind.TEXT for index in numeric)
         # Of two columns of words at the end, the first may be the start of the remark.
-        if has_words or table.kinds[last - 1] is CellKind.TEXT or (line in lacking and not cells[needed]):
+        is_short = line in lacking and not cells[needed]
+        if has_words or table.kinds[last - 1] is CellKind.TEXT or (is_short and not _ends_in_place(cells, spans)):
             raise table.option_error(
                 f"this row has {counted(sum(map(bool, cells)), 'cell')} under {table.width} names, and between spaces "
                 "it is not clear which is which. Write NA for a missing value and quote words that belong together, "
                 "or give the real --separator.",
                 row,
             )
+
+
+def _span(cells: Iterable[str]) -> tuple[float, float]:
+    """The least and the greatest of a column's numbers, or NaN."""
+    values = [number.value for number in map(parse_number, set(cells)) if number]
+    return min(values, default=math.nan), max(values, default=math.nan)
+
+
+def _ends_in_place(cells: Sequence[str], spans: Sequence[tuple[float, float]]) -> bool:
+    """Whether the column of a short row's last number is far from each later one, so that no cell has slipped."""
+    place = max(index for index, cell in enumerate(cells) if cell)
+    if parse_number(cells[place]) is None:
+        return False
+    least, greatest = spans[place]
+    # Its own column must lie clear of the other, by more than either is wide.
+    return all(
+        max(low - greatest, least - high) > max(high - low, greatest - least) for low, high in spans[place + 1 :]
+    )
 
 
 def _columns(

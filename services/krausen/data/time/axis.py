@@ -168,6 +168,12 @@ def _numeric_dates(values: Sequence[float], unit: float | None, reading: Reading
     return None
 
 
+def _says_time_of_day(table: DataTable, clock: int) -> bool:
+    """By its name, or by cells like `12:30 AM` or `00:30`. A stopwatch writes `0:30` or `00:30:00`."""
+    is_named = re.search(r"(?i)uhr|clock|of.day|day.?time|\b(?:heure|hora|local|utc)\b", str(table.headings[clock]))
+    return bool(is_named) or any(re.fullmatch(r"(?i)00:\d\d|.*[ap]m", cell) for cell in table.cells[clock])
+
+
 def _from_clock(table: DataTable, clock: int, day: int | None, reading: Reading, numbers: NumberReader) -> TimeAxis:
     seconds = array("d")
     for cell in table.cells[clock]:
@@ -183,7 +189,9 @@ def _from_clock(table: DataTable, clock: int, day: int | None, reading: Reading,
     else:
         notes = past_midnight(table, clock, seconds, reading)
         # A plate reader's first reading comes minutes after its start, and few runs start within an hour of midnight.
-        if reading.clock is None and present and present[0] < 3600 and not any(value >= DAY for value in seconds):
+        is_early = bool(present) and present[0] < 3600 and not any(value >= DAY for value in seconds)
+        is_stacked = len(notes) > 1
+        if is_early and reading.clock is None and (is_stacked or not _says_time_of_day(table, clock)):
             name = quote_cell(table.headings[clock].name)
             note = f"{name} is taken to count from 0:00. If it holds times of day, give --clock daily."
             return TimeAxis(_hours(seconds, 1), (), 0.0, daily=True, notes=[*notes[:-1], note])
