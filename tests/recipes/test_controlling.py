@@ -3,6 +3,7 @@
 import json
 from itertools import groupby
 
+import numpy as np
 import pytest
 from records import rows
 from rehearsals import Bench
@@ -12,6 +13,10 @@ from krausen.cli.main import run
 from krausen.control.operation.result import linked_result
 from krausen.control.simulation.simulated_plant import PlantSettings
 from krausen.control.simulation.trial import run_trial
+from krausen.dynamics.recipes.automaton import automaton_of
+from krausen.dynamics.recipes.course import Outset, RunSetting, follower_of
+from krausen.dynamics.recipes.mesh import MeshOptions, points_along
+from krausen.dynamics.recipes.plan import RecipePlan
 
 # Sugar reaches 7 at 3/use, and 4 at 6/use and 9/use. The cheapest way to fill the tank is an even feed of 0.5.
 RECIPE = """
@@ -94,6 +99,35 @@ def test_a_recipe_whose_probe_dies_takes_the_safe_state_and_ends(recipe, tmp_pat
     assert rows(batch.path, "SELECT ended IS NOT NULL FROM run") == [(1,)]
 
 
+def closed_loop(text):
+    return run_trial(krausen.loads(text), krausen.ControlSettings(starts=1), PlantSettings()).result
+
+
+def test_a_phase_may_last_far_longer_than_the_others():
+    result = closed_loop(RECIPE.replace("use: 2", "use: 0.03"))
+    assert (result.status, result.time[-1]) == ("optimal", pytest.approx(104, abs=0.01))
+
+
+def test_a_switch_may_fall_on_a_sample():
+    # An even u = 1 is cheapest, and takes x to 1 at t = 1.
+    result = closed_loop("""
+    model: {states: {x: {initial: 0, rate: "if(x < 1, u, 2*u)"}}, controls: {u: {min: 0, max: 5}}}
+    objective: {minimize: {integral: u^2}}
+    constraints: {final: [x >= 3]}
+    horizon: {duration: 2, steps: 8}
+    """)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(2, rel=1e-4))
+
+
+def test_a_step_does_not_begin_a_whole_sample_early(recipe):
+    # The step from 2.5 is 0.15 away: near beside the steps' length of 1, but not beside samples 0.1 apart.
+    follower = follower_of(automaton_of(recipe))
+    outset = Outset(2.35, (0.0, 1.5), (0, 1), (False, False))
+    plan = RecipePlan(np.zeros(1), np.full((1, 1), 0.5))
+    course = follower.course(RunSetting(plan, follower.model.values, np.array([5.3, 0.4, 1.5]), outset=outset))
+    assert [points_along(course, MeshOptions(period=period))[0][0].node.step for period in (0.1, 1)] == [0, 1]
+
+
 def test_a_valve_keeps_to_its_values_and_its_dwell():
     text = """
     model:
@@ -102,7 +136,7 @@ def test_a_valve_keeps_to_its_values_and_its_dwell():
     objective: {minimize: {integral: level^2}}
     horizon: {duration: 6, steps: 12}
     """
-    result = run_trial(krausen.loads(text), krausen.ControlSettings(starts=1), PlantSettings()).result
+    result = closed_loop(text)
     valve = result.controls["valve"]
     switches = result.time[1:-1][valve[1:] != valve[:-1]]
     assert set(valve) == {0, 1}

@@ -108,10 +108,22 @@ horizon: {{duration: 4, steps: 1}}
         ("if(x < 2, x, -1/(t + 1) + 1)", 2 + 4 - math.log(2) - math.log(5 / (1 + math.log(2)))),
         ("floor(t/a) + mod(t, a)", 1 + 1.5 + 2 + 2 * 1.125 + 0.5),
         ("if(x > 0, -1, 0)", 0),
+        ("if((t - a - 0.003)^2 < 1e-8, 5e3, 0)", 2),
     ],
 )
 def test_a_switch_is_located(rate, final):
     assert krausen.simulate(krausen.loads(SWITCHED.format(rate=rate))).states["x"][-1] == pytest.approx(final, abs=1e-7)
+
+
+def test_an_ensemble_sees_a_short_window_too():
+    problem = krausen.loads(SWITCHED.format(rate="if(abs(t - a) < 1e-4, 5e3, 0)"))
+    runs = krausen.simulate_many(problem, parameters={"a": [1.503, 2.2017]})
+    assert runs.states["x"][:, -1] == pytest.approx([2, 2], abs=1e-4)
+
+
+def test_a_phase_may_last_days_in_seconds():
+    text = "{model: {states: {x: {initial: 1, rate: -x/1e5}}}, phases: {a: {until: x <= 0.1}}, horizon: {time_unit: s}}"
+    assert krausen.simulate(krausen.loads(text)).time[-1] == pytest.approx(1e5 * math.log(10))
 
 
 def test_a_switch_that_undoes_itself_is_named():
@@ -175,6 +187,20 @@ def test_a_fit_finds_a_switching_time_and_a_threshold(tmp_path):
     np.savetxt(tmp_path / "run.csv", np.column_stack([time, x, y]), delimiter=",", header="time,x,y", comments="")
     fit = krausen.fit(krausen.loads(text), tmp_path / "run.csv", sigma={"x": 0.01, "y": 0.01})
     assert {name: each.value for name, each in fit.parameters.items()} == pytest.approx({"shift": 3.3, "level": 2.5})
+
+
+def test_a_fit_says_where_it_does_not_follow_the_data_s_recipe():
+    text = """
+    model: {states: {x: {initial: 0, rate: k*F}}, controls: {F: {min: 0, max: 1}}, parameters: {k: 2}}
+    phases: {feed: {duration: {min: 1, max: 3}, controls: {F: 1}}, rest: {duration: 1, controls: {F: 0}}}
+    """
+    run = {"time": [0, 1, 2, 3], "x": [0, 1, 2, 2]}
+    fit = krausen.fit(krausen.loads(text), [run, {**run, "F": [1, 1, 0, 0]}], sigma={"x": 0.1}, starts=1)
+    assert fit.parameters["k"].value == pytest.approx(1)
+    said = " ".join(fit.warnings)
+    assert "feed is taken to last 2 h" in said
+    assert "F follows its laws in every run" in said
+    assert "held at" not in said
 
 
 def test_conditions_mean_what_they_do_in_python():

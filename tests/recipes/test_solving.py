@@ -9,6 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import krausen
+from krausen.report.result.instructions import instructions
 from krausen.report.result.outputs import write_outputs
 
 
@@ -192,3 +193,47 @@ def test_a_plan_that_rides_a_switch_stays_on_its_side():
     assert result.objective == pytest.approx(0.5 * 1.7707470412684 - 0.5 + 2.5, rel=1e-4)
     assert result.replay.objective == pytest.approx(result.objective, rel=1e-5)
     assert "A small upset" in result.warnings[-1]
+
+
+FILLING = """
+model: {{states: {{p: {{initial: 0, rate: "{rate}"}}}}, controls: {{u: {control}}}}}
+objective: {{maximize: {{final: "{final}"}}}}
+{timing}
+"""
+
+
+def filling(rate="u", control="{min: 0, max: 2, guess: 0.2}", final="p", timing="horizon: {duration: 2, steps: 1}"):
+    return krausen.loads(FILLING.format(rate=rate, control=control, final=final, timing=timing))
+
+
+@pytest.mark.parametrize(
+    ("changes", "best"), [({"final": "if(p <= 3, p, 0)"}, 3), ({"rate": "if(u > 1, 3, u) - 0.5*u"}, 5)]
+)
+def test_a_solve_crosses_a_switch_only_if_that_pays(changes, best):
+    assert krausen.solve(filling(**changes), starts=1).objective == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize(("last", "best"), [(0, 0), (1, 3.5)])
+def test_a_dwell_holds_between_laws(last, best):
+    laws = [f"{{duration: 3, controls: {{u: {value}}}}}" for value in (0, last)]
+    timing = f"phases: {{a: {laws[0]}, b: {{duration: 0.5, steps: 2}}, c: {laws[1]}}}"
+    result = krausen.solve(filling(control="{values: [0, 1], dwell: 2}", timing=timing), starts=1)
+    assert result.objective == pytest.approx(best, abs=1e-6)
+
+
+def test_a_law_must_be_among_the_values():
+    with pytest.raises(krausen.InputError, match="not among the control's values"):
+        filling(control="{values: [0, 1]}", timing="phases: {a: {duration: 1, controls: {u: 0.4}}}")
+
+
+def test_a_cue_gives_its_threshold():
+    text = """
+    model:
+      states: {s: {initial: 3, rate: -1}}
+      parameters: {low: {value: 2, unit: g/L}}
+      events: {shot: {when: t > 0.5 and s <= low, times: 1, set: {s: 3}}}
+    phases: {batch: {until: s <= low/2}}
+    """
+    problem = krausen.loads(text)
+    cues = [each.cue for each in instructions(problem, krausen.simulate(problem)) if each.cue]
+    assert cues == ["when t > 0.5 and s <= low, with low = 2 g/L", "when s <= low/2, with low = 2 g/L"]

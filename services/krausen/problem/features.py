@@ -82,8 +82,15 @@ def running_equations(problem: Problem) -> list[Expression]:
     ]
 
 
+def final_terms(problem: Problem) -> list[Expression]:
+    """What is read at the end of a run."""
+    final = problem.objective.final if problem.objective else None
+    sides = (side for limit in problem.final_constraints for side in (limit.left, limit.right))
+    return [*([final] if final else []), *sides]
+
+
 def _switches(problem: Problem) -> bool:
-    equations = running_equations(problem)
+    equations = [*running_equations(problem), *final_terms(problem)]
     named = [each for each in problem.definitions if has_switch(each.expression)]
     read = names_read(equations, problem.definitions) if named else set()
     return any(map(has_switch, equations)) or any(each.name in read for each in named)

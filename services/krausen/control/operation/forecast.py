@@ -14,7 +14,14 @@ from krausen.base.typing import Floats
 from krausen.control.mpc.controller import Controller
 from krausen.dynamics.rate_error import RateError
 from krausen.dynamics.recipes.automaton import PHASE_START
-from krausen.dynamics.recipes.orders import PHASE_NUMBER, order_controls, ordered, ordered_times, stamp_of
+from krausen.dynamics.recipes.orders import (
+    PHASE_NUMBER,
+    longest_batch,
+    order_controls,
+    ordered,
+    ordered_times,
+    stamp_of,
+)
 from krausen.dynamics.sensitivity.model import SensitivityModel, SensitivityResult
 from krausen.dynamics.sensitivity.stops import integration_stops
 from krausen.problem.dependencies import all_dependencies, direct_dependencies
@@ -68,6 +75,7 @@ class Forecaster:
         self.problem = problem = ordered(controller.problem)
         self._controller = controller
         self._first = first = controller.first_plan
+        self.longest = longest_batch(controller.problem, first.time.item(-1))
         self._states = [each.name for each in problem.states]
         outputs = [name for name in measured if name not in self._states]
         self._names = [*self._states, *outputs]

@@ -12,7 +12,6 @@ from krausen.base.typing import Floats
 from krausen.control.boluses import bolus_times
 from krausen.control.end_states import safe_value
 from krausen.control.operation.forecast import Forecaster, Setting, Situation, Values, then
-from krausen.control.time_grid import longest_duration
 from krausen.dynamics.rate_error import RateError
 
 # Shares of a limit's size: what counts as broken while nobody steers, and for a planned move. Less than the last is no
@@ -47,7 +46,7 @@ class LimitGuard:
         """The limit that is broken unless the safe state is taken now. Waiting may be too late for a slow process."""
         safe = self.safe_state(now)
         near = np.linspace(now, until, _NEAR_POINTS + 1)
-        times = np.append(near, np.linspace(until, until + longest_duration(self._problem.horizon), _FAR_POINTS))
+        times = np.append(near, np.linspace(until, until + self._forecaster.longest, _FAR_POINTS))
         try:
             waiting = self._misses(starts, then(course, until, self.safe_state(until)), times)
             acting = self._misses(starts, then(course, now, safe), times)
@@ -58,11 +57,11 @@ class LimitGuard:
 
     def threat_if_left(self, starts: Sequence[Situation], course: Sequence[Setting], now: float) -> str | None:
         """The limit that is broken if nobody acts again, and that the safe state keeps better."""
-        return self._near_threat(starts, course, now, now + longest_duration(self._problem.horizon), _FAR_POINTS)
+        return self._near_threat(starts, course, now, now + self._forecaster.longest, _FAR_POINTS)
 
     def broken_if_left(self, starts: Sequence[Situation], course: Sequence[Setting], now: float) -> str | None:
         """A sentence on the first limit that is broken if nobody acts again."""
-        times = now + np.linspace(0.0, longest_duration(self._problem.horizon), 4 * _FAR_POINTS)
+        times = now + np.linspace(0.0, self._forecaster.longest, 4 * _FAR_POINTS)
         with suppress(RateError):
             misses = self._misses(starts, course, times)
             for row, limit in np.argwhere(misses > np.maximum(misses[0], 0.0) + _BROKEN)[:1].tolist():

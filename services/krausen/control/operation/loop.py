@@ -25,8 +25,7 @@ from krausen.control.record.alarms import Alarm, AlarmKind, Alarms
 from krausen.control.record.set_points import ranges_of
 from krausen.control.record.times import seconds_in
 from krausen.control.record.writer import RecordWriter
-from krausen.control.time_grid import longest_duration
-from krausen.dynamics.recipes.orders import is_run_as_recipe, ordered
+from krausen.dynamics.recipes.orders import is_run_as_recipe, longest_batch, ordered
 from krausen.estimate.state.records import Measurement
 
 _FIRST_RETRY_SECONDS = 0.25
@@ -169,7 +168,8 @@ class LinkedRun:
     def _end_by(self, plan: Plan) -> float:
         """A recipe is not over when a plan expected it to be, but when a step finds so, or at the latest it may."""
         problem = self.controller.problem
-        return longest_duration(ordered(problem).horizon) if is_run_as_recipe(problem) else float(plan.time[-1])
+        planned = self.controller.first_plan.time.item(-1)
+        return longest_batch(problem, planned) if is_run_as_recipe(problem) else float(plan.time[-1])
 
     def _let_run(self, time: float) -> None:
         self.clock.let_run(time)

@@ -29,9 +29,8 @@ from krausen.control.record.files import sole_writer
 from krausen.control.record.times import date_text, seconds_in
 from krausen.control.record.writer import RecordWriter, create_record
 from krausen.control.settings import ControlSettings, checked_settings
-from krausen.control.time_grid import longest_duration
 from krausen.data.formats.record import check_record
-from krausen.dynamics.recipes.orders import first_orders, ordered
+from krausen.dynamics.recipes.orders import first_orders, longest_batch
 from krausen.problem.model import Problem
 
 # A batch without a clock is not resumed once this many times its longest duration has passed.
@@ -94,12 +93,12 @@ def linked_run(
             earlier = _steady_reading(link)
             _check_running(problem, earlier)
             controller = Controller(problem, plant_settings)
-            start = _start_of(problem, _steady_reading(link), operation.start)
+            start = _start_of(controller, _steady_reading(link), operation.start)
             create_record(path, controller, asdict(settings), _address(tags), start, simulated=False)
             record = stack.enter_context(closing(RecordWriter(path)))
             verb = "Started"
         else:
-            _check_in_time(problem, record, link.read())
+            _check_in_time(controller, record, link.read())
             verb = f"Resumed the batch of {date_text(record.run['start'])}"
         alarms = Alarms(operation.limits, record.active_alarms())
         alarms.forget([*tags.readings, *tags.controls])
@@ -253,15 +252,19 @@ def _restored(
 
 def _check_running(problem: Problem, seen: PlantSnapshot) -> None:
     """Refuse to start a run on a batch that is over."""
-    if seen.clock and seen.clock.good and seen.clock.value >= longest_duration(ordered(problem).horizon):
+    if seen.clock and seen.clock.good and seen.clock.value >= longest_batch(problem):
         at = f"{seen.clock.value:g} {problem.horizon.time_unit}"
         raise InputError(f"the plant's clock is at {at}, so its batch is over. Start a new one on the plant.")
 
 
-def _check_in_time(problem: Problem, record: RecordWriter, seen: PlantSnapshot) -> None:
+def _longest(controller: Controller) -> float:
+    return longest_batch(controller.problem, controller.first_plan.time.item(-1))
+
+
+def _check_in_time(controller: Controller, record: RecordWriter, seen: PlantSnapshot) -> None:
     """Without a clock, nothing shows that the vessel still holds the same batch long after that should have ended."""
-    elapsed = (seen.received - record.run["start"]) / (seconds_in(problem.horizon.time_unit) or math.inf)
-    if not seen.clock and elapsed > _LONG_PAST * longest_duration(ordered(problem).horizon):
+    elapsed = (seen.received - record.run["start"]) / (seconds_in(controller.problem.horizon.time_unit) or math.inf)
+    if not seen.clock and elapsed > _LONG_PAST * _longest(controller):
         raise InputError(
             f"this batch began on {date_text(record.run['start'])}, and its time is long past. Nothing is written: "
             "check the plant's controls by hand. For a new batch, give another --record.",
@@ -269,11 +272,11 @@ def _check_in_time(problem: Problem, record: RecordWriter, seen: PlantSnapshot) 
         )
 
 
-def _start_of(problem: Problem, seen: PlantSnapshot, given: float | None) -> float:
+def _start_of(controller: Controller, seen: PlantSnapshot, given: float | None) -> float:
     """The date of the batch's time 0, in seconds since 1970."""
-    seconds = seconds_in(problem.horizon.time_unit) or 0.0
+    seconds = seconds_in(controller.problem.horizon.time_unit) or 0.0
     if seen.clock:
         return seen.received - (seen.clock.value * seconds if seen.clock.good else 0.0)
-    if given is not None and seen.received - given >= longest_duration(ordered(problem).horizon) * seconds:
+    if given is not None and seen.received - given >= _longest(controller) * seconds:
         raise InputError(f"a batch that began on {date_text(given)} is over. Check --start.")
     return seen.received if given is None else given

@@ -42,6 +42,9 @@ class EnsembleModel:
 
         phased = [(each, stage.flag) for stage in automaton.stages for each in stage.constraints]
         watched = (*plain.path_constraints, *(within(flag, each) for each, flag in phased))
+        # A condition such as `abs(t - 5) < 0.01` may hold only around a corner.
+        gaps = (automaton.guards[index].gap for index in self.sampled)
+        watched += tuple(Constraint(gap.text, gap, ">=", term(0)) for gap in gaps)
         # Modes change, so they count as states in the search for what is sudden in time.
         modes = tuple(State(name, 1.0, -math.inf, math.inf, term(0)) for name in automaton.modes)
         parameters = plain.parameters[: self.first_mode]

@@ -23,7 +23,7 @@ from krausen.problem.expressions.expression import (
 )
 from krausen.problem.expressions.operations import COMPARISONS
 from krausen.problem.expressions.terms import apply, renamed, term
-from krausen.problem.features import running_equations
+from krausen.problem.features import final_terms, running_equations
 from krausen.problem.model import Event, Parameter, Phase, Problem, State, TimedLimit, bounds_of
 
 # Names that lowering makes up contain a space, so they cannot meet a user's.
@@ -144,6 +144,7 @@ class _Lowering:
             for each in problem.states
         ]
         goal = problem.objective
+        last = len(stages) - 1
         lowered = replace(
             problem,
             states=(*states, State(PHASE_START, 0.0, -math.inf, math.inf, term(0))),
@@ -152,11 +153,11 @@ class _Lowering:
             objective=goal
             and replace(
                 goal,
-                final=goal.final and self._plain(goal.final),
+                final=goal.final and self._located(goal.final, phase=last),
                 integral=goal.integral and self._located(goal.integral),
             ),
             path_constraints=self._limits(problem.path_constraints),
-            final_constraints=(*map(self._plain_limit, problem.final_constraints), *self._least_duration()),
+            final_constraints=(*self._limits(problem.final_constraints, last), *self._least_duration()),
             events=(
                 *map(self._event, range(len(problem.events)), problem.events),
                 Event(PHASE_START, (), ((PHASE_START, term(TIME)),)),
@@ -177,8 +178,8 @@ class _Lowering:
         )
 
     def _running(self) -> list[Expression | None]:
-        """All that is evaluated between marks."""
-        found: list[Expression | None] = [*running_equations(self._problem)]
+        """All that is evaluated between marks, or that a solve must not push over a switch unseen."""
+        found: list[Expression | None] = [*running_equations(self._problem), *final_terms(self._problem)]
         found += [event.when for event in self._problem.events]
         for phase in self._phases:
             found += [phase.until, *(law for _, law in phase.laws)]

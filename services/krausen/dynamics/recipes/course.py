@@ -34,7 +34,11 @@ _TOLERANCE = 1e-10
 # A *leg* is the stretch that one call integrates: this share of the typical duration, or of the time so far.
 _LEG = 0.25
 # Its samples, as shares of it. Those near its start see the fast transients that follow a mark.
-_SAMPLES = np.concatenate([np.geomspace(1e-7, 1 / 256, 12, endpoint=False), np.arange(1, 257) / 256])
+# The last but one tells which way a guard is heading at its end.
+_SAMPLES = np.concatenate([np.geomspace(1e-7, 1 / 256, 12, endpoint=False), np.arange(1, 256) / 256, [1 - 1e-5, 1]])
+# Where a guard may be crossed and crossed back between samples, it gets this many more, for at most so many rounds.
+_CLOSER = np.arange(1, 16) / 16
+_CLOSER_ROUNDS = 6
 # Around the secant's guess at a crossing, as shares of the bracket.
 _NEAR = np.array([0.0, *(sign * 10.0**-power for power in (1, 2, 3, 5, 7, 9) for sign in (-1, 1))])
 # As a share of the time: how closely a crossing is located.
@@ -155,6 +159,8 @@ class Follower:
             for event in forced.events
         ]
         self.gaps = column(map(scope, gaps))
+        # For each guard, whether a move or a step of a table can take it across at once.
+        self.may_jump = [ca.depends_on(self.gaps[index], self.symbols.controls) for index in range(len(gaps))]
         self._functions = [self.function(each) for each in (*self.after, self.gaps)]
 
     def function(self, *outputs: ca.SX) -> ca.Function:
@@ -355,11 +361,17 @@ class _Walk:
         times = np.union1d(self._time + (end - self._time) * _SAMPLES[:-1], [end])
         times = np.union1d(times, changes[(changes > self._time) & (changes < end)]) if sampled.any() else times[-1:]
         gaps = self._gaps()
+        rounds = _CLOSER_ROUNDS
         while True:
             found = follower.run(self._setting, self._moves, (self._time, self._states, self._values), times).values
             sampled_gaps = found[:, count : count + len(modes)]
             flipped = (self._modes_of(sampled_gaps) != modes) & sampled
             row = int(flipped.any(axis=1).argmax()) if flipped.any() else len(times)
+            if rounds and (closer := self._near_misses(times[:row], sampled_gaps[:row], sampled)).size:
+                rounds -= 1
+                times = np.union1d(times, closer)
+                continue
+            rounds = 0
             if row:
                 self._time = float(times[row - 1])
                 self._states = found[row - 1, :count]
@@ -386,12 +398,25 @@ class _Walk:
         threshold = Threshold(0, self._values.copy()) if (fresh > modes)[guard] == self._strict[guard] else None
         modes[sampled] = fresh[sampled]
         near = changes[np.abs(changes - self._time) <= 2 * self._slack]
-        if near.size:
+        if near.size and follower.may_jump[guard]:
             self._time = max(float(near[0]), self._marks[-1].time)
             self._settle(None, self._gaps())
         else:
             self._settle(guard, self._gaps(), threshold)
         return True
+
+    def _near_misses(self, times: Floats, gaps: Floats, sampled: NDArray[np.bool_]) -> Floats:
+        """More times to sample, around each turn of a guard whose slopes on either side could take it across."""
+        modes = self._values[self._follower.first_guard :]
+        with np.errstate(all="ignore"):
+            room = np.where(self._whole, np.minimum(gaps - modes, modes + 1 - gaps), np.abs(gaps))[:, sampled]
+            widths = np.diff(times)[:, None]
+            slopes = np.diff(room, axis=0) / widths
+            reach = np.maximum(-slopes[:-1] * widths[1:], slopes[1:] * widths[:-1])
+            turns = (slopes[:-1] < 0) & (slopes[1:] >= 0) & (reach > room[1:-1])
+        rows = np.flatnonzero(turns.any(axis=1))
+        closer: Floats = times[rows, None] + (times[rows + 2] - times[rows])[:, None] * _CLOSER
+        return closer.ravel()
 
     def _changes(self) -> Floats:
         """The times at which a control or a table of steps jumps, and may take a guard with it."""

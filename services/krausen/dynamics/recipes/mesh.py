@@ -3,6 +3,7 @@
 The solver may stretch a segment, whose points keep their shares of it. What ends a segment has to happen there.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -22,7 +23,7 @@ _ENDS = 0.5 ** np.arange(1, 5) / 12
 _SHARES = np.sort(np.concatenate([_ENDS, np.arange(1, 12) / 12, 1 - _ENDS]))
 # A segment shorter than this share of the duration is cut only in half.
 _SHORT = 0.012
-# A course that starts in mid-run this share of a step early is taken to start with that step.
+# A course that starts in mid-run early by this share of a step, and of the time between samples, starts with that step.
 EARLY = 0.2
 
 
@@ -38,6 +39,8 @@ class MeshOptions:
     # For a start in mid-run: the controls that are in force, and by its text a penalty that softens each hard limit.
     previous: Mapping[str, float] = field(default_factory=dict)
     penalties: Mapping[str, float] = field(default_factory=dict)
+    # The longest time between its samples.
+    period: float = math.inf
 
 
 @dataclass(eq=False)
@@ -134,7 +137,8 @@ def _nodes(course: Course, options: MeshOptions) -> list[Node]:
         if run.end - max(run.start, begin) > slack:
             steps = stage.steps if has_steps(automaton, phase) else 1
             anchored = options.anchored and bool(((inner > run.start + slack) & (inner < run.end - slack)).any())
-            first = min(int(max(begin - run.start, 0.0) / (run.end - run.start) * steps + EARLY), steps - 1)
+            width = (run.end - run.start) / steps
+            first = min(int((max(begin - run.start, 0.0) + EARLY * min(width, options.period)) / width), steps - 1)
             found.append(Node(max(run.start, begin), step=first))
             found += [
                 Node(run.start + (run.end - run.start) * step / steps, step=step, is_anchored=anchored)

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
+from krausen.data.parsing.vocabulary import SECONDS_PER_UNIT
 from krausen.dynamics.breakpoints import SAME_TIME
 from krausen.dynamics.recipes.automaton import PHASE_START, automaton_of, phases_of, within
 from krausen.problem.dependencies import in_dependency_order, names_read
@@ -24,6 +25,8 @@ PHASE_NUMBER = "phase-number"
 NEVER = -1.0
 # A phase that only its condition ends is given up after this many typical durations of the whole run.
 _PATIENCE = 3.0
+# Where no plan says what is typical, it may last this many seconds at least: 30 days.
+_UNPLANNED_PATIENCE = 30 * 86_400.0
 # In units of SAME_TIME: an event follows its order by this much, so that the sample that led to it comes first.
 _DELAY = 4
 
@@ -67,6 +70,16 @@ def ordered_times(problem: Problem, given: Iterable[Mapping[str, float]]) -> dic
     }
 
 
+def longest_batch(problem: Problem, planned: float | None = None) -> float:
+    """When a batch is over at the latest. `planned` is the duration of its first plan, and never makes that later."""
+    horizon = problem.horizon
+    second = 1 / SECONDS_PER_UNIT.get(horizon.time_unit.lower(), math.inf)
+    patience = max(_PATIENCE * horizon.duration, _UNPLANNED_PATIENCE * second)
+    if planned is not None:
+        patience = min(patience, _PATIENCE * max(horizon.duration, planned))
+    return sum(x.longest if math.isfinite(x.longest) else x.shortest + patience for x in phases_of(problem))
+
+
 @lru_cache(maxsize=16)
 def ordered(problem: Problem) -> Problem:
     """The problem as a plant runs it, which is the problem itself unless that is a recipe.
@@ -77,10 +90,8 @@ def ordered(problem: Problem) -> Problem:
         return problem
     automaton = automaton_of(problem)
     lowered = automaton.problem
-    phases = phases_of(problem)
-    shortest = sum(each.shortest for each in phases)
-    patience = _PATIENCE * problem.horizon.duration
-    longest = sum(each.longest if math.isfinite(each.longest) else each.shortest + patience for each in phases)
+    shortest = sum(each.shortest for each in phases_of(problem))
+    longest = longest_batch(problem)
     named = {each.name: each.expression for each in lowered.definitions}
     named |= {automaton.in_force[x.name]: term(x.name) for x in problem.controls if x.name in automaton.in_force}
     for guard in automaton.guards:

@@ -22,7 +22,7 @@ from krausen.dynamics.recipes.automaton import IN_PHASE, Guard, within
 from krausen.dynamics.recipes.course import Course, Follower
 from krausen.dynamics.recipes.mesh import MeshOptions, Point, fixed_times, has_steps, points_along
 from krausen.problem.dependencies import Dependencies
-from krausen.problem.expressions.expression import TIME, Constraint, Expression, Relation
+from krausen.problem.expressions.expression import TIME, Constraint, Expression, Relation, value_of
 from krausen.problem.expressions.terms import Term, apply, product, renamed, term, total
 from krausen.problem.model import Control, Definition, Parameter, Problem, State
 
@@ -58,10 +58,12 @@ class Staging:
         arrivals = [
             each.node for each in self.points if each.is_arrival and (each.node.ends_segment or each.node.marks)
         ]
-        return tuple(
+        marks = (
             (node.guard, node.is_anchored, *(jump.event for mark in node.marks for jump in mark.jumps))
             for node in arrivals
         )
+        first_modes = self.course.marks[0].values[-len(self.course.automaton.modes) :]
+        return (*first_modes.tolist(), *marks)
 
 
 def staged(stated: Problem, follower: Follower, course: Course, mesh: MeshOptions, margin: float) -> Staging:
@@ -223,9 +225,13 @@ class _Stager:
         problem = self._follower.problem
         keep(problem.path_constraints, None)
         for stage in self._automaton.stages:
-            laws = dict(stage.phase.laws)
-            # A constant law may rest on its control's bound. The replay checks it.
-            settled = {self._automaton.in_force[name] for name, law in laws.items() if not law.names}
+            laws = {name: value_of(law, {}) for name, law in stage.phase.laws if not law.names}
+            # A constant law may rest on its control's bound.
+            settled = {
+                self._automaton.in_force[each.name]
+                for each in problem.controls
+                if each.min <= laws.get(each.name, math.nan) <= each.max
+            }
             keep(
                 (
                     x
@@ -257,7 +263,7 @@ class _Stager:
         size = self._course.duration if guard.timer else size
         watched &= self._arrives if guard.timer else ~self._jumps
         # At the start and where its mode changes, a gap may be zero. Near there it gets only a part of the margin.
-        changes = np.concatenate([[0.0], self._time[1:][np.diff(modes) != 0], self._time[crossed]])
+        changes = np.concatenate([self._time[:1], self._time[1:][np.diff(modes) != 0], self._time[crossed]])
         away = np.abs(self._time[:, None] - changes).min(axis=1) / self._course.duration
         watched &= away > 0
         watched[-1] = False

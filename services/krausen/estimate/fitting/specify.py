@@ -88,6 +88,7 @@ def specify(problem: Problem, data: Data | Sequence[RunFiles], **given: Unpack[F
         shared = _default_parameters(problem, influences - set(per_run), specs)
         if shared:
             binder.notes.append(f"Estimated: {listed(shared, 30)}. See --estimate.")
+    binder.check_recipe(specs)
     layered = choices.by_run(initial, names, [row.initial for row in rows])
     for k, (asked, row) in enumerate(zip(choices.by_run(initial, names), rows, strict=True)):
         binder.check_driven(specs[k], influences)

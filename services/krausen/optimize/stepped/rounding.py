@@ -29,8 +29,39 @@ class _Partial(NamedTuple):
     earlier: "_Partial | None"
 
 
-def rounded(control: Control, relaxed: Floats, widths: Floats, may_move: Floats) -> Floats:
-    """A value for each step. Each is kept for the control's dwell time, also the first and the last."""
+class Stretch(NamedTuple):
+    """A value that is kept for some time, just before or just after the steps that are rounded."""
+
+    value: float
+    length: float
+
+
+def rounded(
+    control: Control,
+    relaxed: Floats,
+    widths: Floats,
+    may_move: Floats,
+    before: Stretch | None = None,
+    after: Stretch | None = None,
+) -> Floats:
+    """A value for each step. Each is kept for the control's dwell time, also the first and the last, if it can be."""
+    if before or after:
+        # Each neighbour is one more step, whose value is given.
+        head = [before] if before else []
+        tail = [after] if after else []
+        given = np.array([*(x.value for x in head), *[math.nan] * len(relaxed), *(x.value for x in tail)])
+        own = np.isnan(given)
+        wanted = given.copy()
+        wanted[own] = relaxed
+        lengths = np.concatenate([[x.length for x in head], widths, [x.length for x in tail]])
+        moves = np.ones(len(given))
+        moves[own] = may_move
+        return _searched(control, wanted, lengths, moves, given)[len(head) :][: len(relaxed)]
+    return _searched(control, relaxed, widths, may_move, np.full(len(relaxed), math.nan))
+
+
+def _searched(control: Control, relaxed: Floats, widths: Floats, may_move: Floats, given: Floats) -> Floats:
+    """`given` is NaN where the value is to be chosen. If no plan can take those values, they are only wished for."""
     left = np.cumsum(widths[::-1])[::-1]
     dwell = min(control.dwell, left[0]) * (1 - _ROUNDING)
     beam = [_Partial(0.0, 0.0, math.nan if control.previous is None else control.previous, math.inf, None)]
@@ -47,6 +78,7 @@ def rounded(control: Control, relaxed: Floats, widths: Floats, may_move: Floats)
                     key = round(gap / left[0], 12) + min(dwelt, dwell)
                     rivals[key] = min(new, rivals.get(key, new), key=lambda partial: partial.cost)
         beam = [each for rivals in grown.values() for each in sorted(rivals.values(), key=lambda x: x.cost)[:_BEAM]]
+        beam = [each for each in beam if each.value == given[step]] or beam
     last = min(beam, key=lambda each: each.cost)
     values = []
     while last.earlier:

@@ -9,18 +9,21 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from krausen.base.typing import Floats
 from krausen.optimize.multistart.build_result import build_result
 from krausen.optimize.multistart.executor import LocalExecutor
 from krausen.optimize.multistart.search import Multistart
-from krausen.optimize.result import Result, Timings
+from krausen.optimize.result import Result, Timings, UnmetConstraint
 from krausen.optimize.stepped.polishing import polished
-from krausen.optimize.stepped.rounding import is_allowed, rounded, shortest_dwell
+from krausen.optimize.stepped.rounding import Stretch, rounded
+from krausen.problem.expressions.expression import value_of
 from krausen.problem.features import recipe_features
 from krausen.problem.model import Problem
 
 Stepped = dict[str, Floats]
+Flags = NDArray[np.bool_]
 
 
 def solve_stepped(search: Multistart) -> Result:
@@ -67,29 +70,59 @@ def _step_edges(problem: Problem, result: Result) -> tuple[Floats, Floats]:
     return np.append(np.concatenate(starts), spans[-1][1]), np.concatenate([np.arange(float(n)) for n in counts])
 
 
-def _by_law(problem: Problem, name: str) -> Floats:
-    """For each step, whether a control follows a law there."""
-    if not problem.phases:
-        return np.zeros(problem.horizon.steps, dtype=bool)
-    return np.repeat(
-        [name in dict(x.laws) for x in problem.phases], [x.steps or problem.horizon.steps for x in problem.phases]
-    )
+def _laws_on_steps(problem: Problem, name: str) -> tuple[Flags, Floats]:
+    """For each step, whether a control follows a law there, and the law's value if that is a constant, or else NaN."""
+    laws = [dict(each.laws).get(name) for each in problem.phases] or [None]
+    counts = [each.steps or problem.horizon.steps for each in problem.phases] or [problem.horizon.steps]
+    constants = [value_of(law, {}) if law and not law.names else math.nan for law in laws]
+    return np.repeat([law is not None for law in laws], counts), np.repeat(constants, counts)
+
+
+def _runs_of(flags: Flags) -> list[NDArray[np.intp]]:
+    """The places of each unbroken run of true flags."""
+    places = np.flatnonzero(flags)
+    return np.split(places, np.flatnonzero(np.diff(places) > 1) + 1) if places.size else []
+
+
+def _leading(constants: Floats, widths: Floats) -> Stretch | None:
+    """The constant law that these steps start with."""
+    count = int(np.cumprod(constants == constants[:1]).sum())
+    return Stretch(constants.item(0), float(widths[:count].sum())) if count else None
 
 
 def _rounded(problem: Problem, relaxed: Result) -> Stepped:
     edges, numbers = _step_edges(problem, relaxed)
+    widths = np.diff(edges)
     rows = np.searchsorted(relaxed.time, (edges[:-1] + edges[1:]) / 2, side="right").clip(max=len(relaxed.time) - 1) - 1
     plan = {}
     for control in (each for each in problem.controls if each.values):
-        plan[control.name] = np.full(len(rows), control.values[0])
-        chosen = np.logical_not(_by_law(problem, control.name))
+        by_law, constants = _laws_on_steps(problem, control.name)
+        plan[control.name] = np.where(np.isnan(constants), control.values[0], constants)
         # A law comes between two stretches, so each is rounded for itself.
-        for steps in np.split(np.flatnonzero(chosen), np.flatnonzero(np.diff(np.flatnonzero(chosen)) > 1) + 1):
-            if np.diff(edges)[steps].sum() > 0:
-                wanted = relaxed.controls[control.name][rows[steps]]
-                may_move = numbers[steps] % control.hold == 0
-                plan[control.name][steps] = rounded(control, wanted, np.diff(edges)[steps], may_move)
+        for steps in _runs_of(~by_law):
+            if widths[steps].sum() > 0:
+                plan[control.name][steps] = rounded(
+                    control,
+                    relaxed.controls[control.name][rows[steps]],
+                    widths[steps],
+                    numbers[steps] % control.hold == 0,
+                    _leading(constants[: steps[0]][::-1], widths[: steps[0]][::-1]),
+                    _leading(constants[steps[-1] + 1 :], widths[steps[-1] + 1 :]),
+                )
     return plan
+
+
+def _shortest_chosen(problem: Problem, name: str, values: Floats, widths: Floats) -> float:
+    """The least time for which a value is kept that the solver chose, with that of a constant law that has it too."""
+    by_law, constants = _laws_on_steps(problem, name)
+    known = ~by_law | ~np.isnan(constants)
+    if known.all() and (values == values[0]).all():
+        return math.inf
+    # A phase may have taken no time.
+    lasting = widths > 0
+    stretches = np.cumsum(np.diff(np.where(known, values, math.nan)[lasting], prepend=math.nan) != 0)
+    lengths = np.bincount(stretches, widths[lasting])
+    return float(lengths[stretches[~by_law[lasting]]].min(initial=math.inf))
 
 
 def _with_fixed(search: Multistart, relaxed: Result, plan: Stepped) -> Result:
@@ -97,7 +130,7 @@ def _with_fixed(search: Multistart, relaxed: Result, plan: Stepped) -> Result:
     widths = np.diff(_step_edges(problem, relaxed)[0])
     stepped = [each for each in problem.controls if each.values]
     # A duration that is chosen may shrink only until the shortest stretch is at its dwell time.
-    least = min(max(each.dwell / shortest_dwell(plan[each.name], widths) for each in stepped), 1.0)
+    least = min(max(x.dwell / _shortest_chosen(problem, x.name, plan[x.name], widths) for x in stepped), 1.0)
     span = problem.horizon.duration_range
     duration = float(relaxed.time[-1])
     phases = [
@@ -125,8 +158,9 @@ def _with_fixed(search: Multistart, relaxed: Result, plan: Stepped) -> Result:
     if result.status == "optimal":
         # A phase that a condition ends may have shrunk.
         widths = np.diff(_step_edges(problem, result)[0]) * (1 + 1e-6)
-        if not all(
-            is_allowed(each, plan[each.name], widths) for each in stepped if not _by_law(problem, each.name).any()
-        ):
-            return replace(result, status="not_converged", objective=None)
+        kept = {each: _shortest_chosen(problem, each.name, plan[each.name], widths) for each in stepped}
+        if brief := [each for each in stepped if kept[each] < each.dwell]:
+            end = float(result.time[-1])
+            unmet = (UnmetConstraint(f"the dwell of {x.name}", end, kept[x], x.dwell - kept[x]) for x in brief)
+            return replace(result, status="not_converged", objective=None, unmet=tuple(unmet))
     return result

@@ -112,7 +112,7 @@ def _horizon(context: BuildContext, file: schema.ProblemFile, phases: tuple[Phas
     if phases:
         if free is not None:
             context.refuse(path, "the phases decide how long the run lasts. Remove it here, or limit t under final.")
-        duration = typical_duration(phases)
+        duration = typical_duration(phases, section.time_unit or "h")
         span = None
     elif file.horizon is None:
         raise InputError(

@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 
 from krausen.base.messages import number_text, quoted
+from krausen.data.parsing.vocabulary import SECONDS_PER_UNIT
 from krausen.problem.dependencies import in_dependency_order
-from krausen.problem.expressions.expression import Expression
+from krausen.problem.expressions.expression import Expression, value_of
 from krausen.problem.expressions.names import check_label
 from krausen.problem.file import schema
 from krausen.problem.file.context import BuildContext
@@ -14,7 +15,8 @@ from krausen.problem.horizon import free_duration
 from krausen.problem.limits import MAX_PHASES, MAX_STEPS
 from krausen.problem.model import Phase, Problem
 
-# What a phase is taken to last where the file gives no hint. It only sets the scale on which the run is searched.
+# What a phase is taken to last where the file gives no hint, in hours or any longer unit of the file's.
+# It only sets the scale on which the run is searched.
 _TYPICAL_DURATION = 24.0
 
 
@@ -24,10 +26,12 @@ def read_phases(context: BuildContext, entries: Mapping[str, schema.PhaseEntry])
     return tuple(_phase(context, name, entry) for name, entry in entries.items())
 
 
-def typical_duration(phases: Sequence[Phase]) -> float:
-    """The length of a run, roughly. A phase that gives no hint counts as much as the others do on average."""
+def typical_duration(phases: Sequence[Phase], unit: str) -> float:
+    """The length of a run, roughly. A phase that gives no hint counts as the others' mean, and an hour at least."""
+    hour = SECONDS_PER_UNIT["h"] / SECONDS_PER_UNIT.get(unit.lower(), SECONDS_PER_UNIT["h"])
     known = [phase.guess for phase in phases if phase.guess]
-    return len(phases) * (sum(known) / len(known) if known else _TYPICAL_DURATION)
+    unknown = max(sum(known) / len(known), hour) if known else _TYPICAL_DURATION * max(hour, 1.0)
+    return sum(phase.guess or unknown for phase in phases)
 
 
 def check_laws(context: BuildContext, problem: Problem) -> None:
@@ -38,10 +42,12 @@ def check_laws(context: BuildContext, problem: Problem) -> None:
         path = ("phases", phase.name, "controls")
         with context.at(path):
             in_dependency_order({**named, **dict(phase.laws)})
-        for name, _ in phase.laws:
+        for name, law in phase.laws:
             if controls[name].move_penalty or math.isfinite(controls[name].max_move):
                 reason = f"{quoted(name)} has max_move or move_penalty, and a law has no moves. Remove one of the two."
                 context.refuse((*path, name), reason)
+            if controls[name].values and not law.names and value_of(law, {}) not in controls[name].values:
+                context.refuse((*path, name), f"{quoted(law.text)} is not among the control's values. Choose one.")
 
 
 def _phase(context: BuildContext, name: str, entry: schema.PhaseEntry) -> Phase:

@@ -11,7 +11,7 @@ from krausen.base.typing import Floats
 from krausen.dynamics.breakpoints import SAME_TIME
 from krausen.dynamics.numeric import evaluate, values_at
 from krausen.optimize.result import Result
-from krausen.problem.expressions.expression import TIME
+from krausen.problem.expressions.expression import TIME, Expression
 from krausen.problem.model import Control, Event, Parameter, Phase, Problem
 from krausen.problem.timetable import EventRun, PhaseRun
 
@@ -45,7 +45,7 @@ def instructions(problem: Problem, run: "Result | Simulation") -> list[Instructi
         opening += [each[0].action for each in settings if each]
         found += [Instruction(span.start, cue, " ".join(opening))] if opening else []
         found += [later for each in settings for later in each[1:]]
-        cue = _cue_of(phase, span, problem.horizon.time_unit, adrift=bool(cue))
+        cue = _cue_of(problem, run, phase, span, adrift=bool(cue))
     found += _event_instructions(problem, run)
     found.sort(key=lambda each: each.time)
     return [*found, Instruction(float(run.time[-1]), cue, f"End the run. Expect {final_states(problem, run)}.")]
@@ -105,12 +105,21 @@ def _unit(problem: Problem, name: str) -> str | None:
     return next((x.unit for part in (problem.states, problem.parameters) for x in part if x.name == name), None)
 
 
-def _cue_of(phase: Phase, span: PhaseRun, unit: str, *, adrift: bool) -> str:
+def _with_values(problem: Problem, run: "Result | Simulation", expression: Expression, phase: Phase | None) -> str:
+    """An expression's text, and the values of the parameters in it. Those that a phase sets are given with it."""
+    phases = [phase] if phase else problem.phases
+    own = {name for each in phases for name, _ in each.parameters}
+    read = (each for each in problem.parameters if each.name in expression.names and each.name not in own)
+    values = [f"{each.name} = {_value(chosen_value(each, run), each.unit)}" for each in read]
+    return shortened(expression.text, 200) + (f", with {listed(values)}" if values else "")
+
+
+def _cue_of(problem: Problem, run: "Result | Simulation", phase: Phase, span: PhaseRun, *, adrift: bool) -> str:
     """What ends a phase, unless the clock does. One that began on a cue is `adrift` of that."""
     length = span.end - span.start
     if phase.until and length < phase.longest * (1 - 1e-6):
-        return f"when {shortened(phase.until.text, 120)}"
-    return f"after {length:.4g} {unit} of {phase.name}" if adrift else ""
+        return f"when {_with_values(problem, run, phase.until, phase)}"
+    return f"after {length:.4g} {problem.horizon.time_unit} of {phase.name}" if adrift else ""
 
 
 def _settings(
@@ -127,11 +136,8 @@ def _settings(
     law = dict(phase.laws).get(control.name)
     course = f"from {values[0]:.3g} to {_value(values[-1], control.unit, 3)}"
     if law and law.names:
-        constants = [
-            f"{x.name} = {_value(chosen_value(x, run), x.unit)}" for x in problem.parameters if x.name in law.names
-        ]
-        given = f", with {listed(constants)}" if constants else ""
-        yield Instruction(span.start, "", f"Run {control.name} = {shortened(law.text, 200)}{given}, so {course}.")
+        written = _with_values(problem, run, law, phase)
+        yield Instruction(span.start, "", f"Run {control.name} = {written}, so {course}.")
         return
     rows = [0]
     for row, value in enumerate(values.tolist()):
@@ -165,10 +171,13 @@ def _action(problem: Problem, run: "Result | Simulation", event: Event, happened
 
 def _event_instructions(problem: Problem, run: "Result | Simulation") -> Iterator[Instruction]:
     unit = problem.horizon.time_unit
+    by_clock = {TIME, *(each.name for each in problem.parameters)}
     for name, group in groupby(sorted(occurrences(problem, run), key=lambda x: x[1].name), key=lambda x: x[1].name):
         own = list(group)
         first, event, action = own[0]
-        cue = f"when {shortened(event.when.text, 120)}" if event.when and event.when.names[0] != TIME else ""
+        cue = ""
+        if event.when and not by_clock.issuperset(event.when.names):
+            cue = f"when {_with_values(problem, run, event.when, None)}"
         if len(own) <= _MOST_OCCURRENCES:
             yield from (Instruction(time, cue, f"{name}: {text}.") for time, _, text in own)
             continue

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from krausen.base.errors import InputError
 from krausen.control.boluses import bolus_times
 from krausen.control.checks import checked_boluses, checked_controls, checked_time
 from krausen.control.end_states import controls_at_rest
@@ -30,10 +31,10 @@ from krausen.control.mpc.recipes.planner import RecipePlanner, first_result, no_
 from krausen.control.mpc.recipes.snapshots import InForce, RecipeState
 from krausen.control.mpc.window_solver import NoPlanError, StepBudget
 from krausen.control.settings import ControlSettings, checked_settings
-from krausen.control.time_grid import SAME_POSITION, longest_duration
+from krausen.control.time_grid import SAME_POSITION
 from krausen.dynamics.rate_error import RateError
 from krausen.dynamics.recipes.course import Course, Outset, RunSetting
-from krausen.dynamics.recipes.orders import PHASE_NUMBER, count_of, first_orders, order_controls, ordered
+from krausen.dynamics.recipes.orders import PHASE_NUMBER, count_of, first_orders, longest_batch, order_controls, ordered
 from krausen.estimate.state.records import Estimate, Measurement, as_measurements
 from krausen.optimize.recipes.descent import SCHEME
 from krausen.problem.model import Problem
@@ -80,7 +81,14 @@ class RecipeController:
         constants = {
             x.name: min(max(result.parameters[x.name], x.min), x.max) for x in problem.parameters if x.optimize
         }
-        self = cls(problem, settings, constants, result.time.item(-1))
+        duration = result.time.item(-1)
+        if result.status == "optimal" and duration > longest_batch(problem) * (1 + SAME_POSITION):
+            reason = (
+                f"the first plan lasts {duration:.4g} {problem.horizon.time_unit}, and the batch would be given up "
+                "before that. Give each phase that has 'until' a duration: {max: ...}."
+            )
+            raise InputError(reason, origin=problem.origin)
+        self = cls(problem, settings, constants, duration)
         planner = self._planner
         costates = Costates(result.time, result.costates)
         try:
@@ -192,7 +200,7 @@ class RecipeController:
     def _decide(self, time: float, estimate: Estimate, budget: StepBudget) -> _Verdict:
         state = self._state
         orders = dict(state.ledger.orders)
-        longest = longest_duration(self._model.problem.horizon)
+        longest = longest_batch(self.problem, self._planner.duration)
         if state.end is not None:
             return self._finished(time, BATCH_OVER, orders, [])
         called: list[EventRun] = []

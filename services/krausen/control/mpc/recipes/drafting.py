@@ -80,9 +80,11 @@ class Drafter:
     def next_sample(self, course: Course, plan: Plan) -> float:
         now, due = plan.time[:2].tolist()
         causes = (mark.cause for mark in course.marks[1:] if mark.time == due and mark.cause is not None)
-        if any(self._automaton.guards[cause].timer is None for cause in causes):
-            due = max(due + _OVERSHOOT * self._period, now + SHORTEST_WAIT * self._period)
-        return float(due)
+        if all(self._automaton.guards[cause].timer for cause in causes):
+            return float(due)
+        late = max(due + _OVERSHOOT * self._period, now + SHORTEST_WAIT * self._period)
+        # A run that ends by the clock does not wait.
+        return float(min(late, course.duration) if self._automaton.stages[-1].duration else late)
 
     def events(self, setting: RunSetting, mark: Mark) -> list[EventRun]:
         """The user's events at a mark."""

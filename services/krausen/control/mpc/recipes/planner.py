@@ -135,7 +135,7 @@ class RecipePlanner:
     ) -> Answer:
         near = course.marks[0].time + self.period * _NEAR_POINTS
         extra = np.append(near, self._far_points[self._far_points > near[-1] + self.period])
-        mesh = MeshOptions(extra=extra, previous=previous, penalties=self.penalties)
+        mesh = MeshOptions(extra=extra, previous=previous, penalties=self.penalties, period=self.period)
 
         def descend(follower: Follower, start: Course) -> Answer:
             descender = Descender(self.problem, follower, self._options, None)
@@ -147,7 +147,7 @@ class RecipePlanner:
             return answer
 
         if any(each.values for each in self.problem.controls):
-            return stepped_answer(self.follower, course, descend, previous, dwelt)
+            return stepped_answer(self.follower, course, descend, mesh, dwelt)
         return descend(self.follower, course)
 
     def _kept_from(self, course: Course, setting: RunSetting) -> RunSetting:

@@ -8,7 +8,7 @@ import numpy as np
 
 from krausen.base.typing import Floats
 from krausen.dynamics.recipes.course import Course, Follower
-from krausen.dynamics.recipes.mesh import EARLY
+from krausen.dynamics.recipes.mesh import EARLY, MeshOptions
 from krausen.optimize.multistart.selection import best_of
 from krausen.optimize.recipes.descent import Answer
 from krausen.optimize.stepped.rounding import rounded
@@ -20,22 +20,22 @@ _Fixed = dict[str, tuple[float, ...]]
 
 
 def stepped_answer(
-    follower: Follower, course: Course, descend: Descend, previous: Mapping[str, float], dwelt: Mapping[str, float]
+    follower: Follower, course: Course, descend: Descend, mesh: MeshOptions, dwelt: Mapping[str, float]
 ) -> Answer:
-    """`previous` has the controls that are in force, and `dwelt` for how long each has been."""
+    """`dwelt` says for how long each control has been in force."""
     controls = [each for each in follower.problem.controls if each.values]
-    kept = {each.name: _nearest(each, _on_steps(course, each)[0]) for each in controls}
+    kept = {each.name: _nearest(each, _on_steps(course, each, mesh.period)[0]) for each in controls}
     answers = [descend(_with_fixed(follower, kept), course)]
     relaxed = descend(follower, course)
     if relaxed.result.status == "optimal":
         free = follower.course(relaxed.setting)
-        fresh = {x.name: _rounded(free, x, previous.get(x.name), dwelt.get(x.name, 0.0)) for x in controls}
+        fresh = {x.name: _rounded(free, x, mesh, dwelt.get(x.name, 0.0)) for x in controls}
         if fresh != kept and free.duration > free.marks[0].time:
             answers.append(descend(_with_fixed(follower, fresh), free))
     return answers[best_of([each.result for each in answers])]
 
 
-def _on_steps(course: Course, control: Control) -> tuple[Floats, Floats]:
+def _on_steps(course: Course, control: Control, period: float) -> tuple[Floats, Floats]:
     """A control's value on each step, and how much of the step is still to come."""
     now = course.marks[0].time
     column = [each.name for each in course.automaton.problem.controls].index(control.name)
@@ -43,7 +43,7 @@ def _on_steps(course: Course, control: Control) -> tuple[Floats, Floats]:
     widths = []
     for phase, (stage, run) in enumerate(zip(course.automaton.stages, course.phases, strict=True)):
         edges = np.linspace(run.start, run.end, stage.steps + 1)
-        edges[:-1][edges[:-1] < now + EARLY * (edges[1] - edges[0]) * (run.start < now)] = now
+        edges[:-1][edges[:-1] < now + EARLY * min(edges[1] - edges[0], period) * (run.start < now)] = now
         edges = np.maximum(edges, now)
         starts, rows = course.moves(phase)
         values.append(rows[np.maximum(np.searchsorted(starts, (edges[:-1] + edges[1:]) / 2) - 1, 0), column])
@@ -55,8 +55,9 @@ def _nearest(control: Control, values: Floats) -> tuple[float, ...]:
     return tuple(np.array(control.values)[np.abs(values[:, None] - control.values).argmin(axis=1)].tolist())
 
 
-def _rounded(course: Course, control: Control, previous: float | None, dwelt: float) -> tuple[float, ...]:
-    values, widths = _on_steps(course, control)
+def _rounded(course: Course, control: Control, mesh: MeshOptions, dwelt: float) -> tuple[float, ...]:
+    previous = mesh.previous.get(control.name)
+    values, widths = _on_steps(course, control, mesh.period)
     ahead = widths > 0
     wanted = values[ahead]
     widths = widths[ahead]

@@ -138,12 +138,32 @@ class RunBinder:
     def check_driven(self, run: RunSpec, read: Collection[str]) -> None:
         """Warn of each control that the measurements depend on, and of which the run has no record."""
         known = {each.name for each in run.recorded}
+        if phases := self.problem.phases:
+            known |= set.intersection(*({name for name, _ in phase.laws} for phase in phases))
         self.warnings += [
             f"{run.name} has no record of the control {control.name}, so it is held at {default_value(control):g}. "
             f"Give it with --column {control.name}=HEADER or --control {control.name}=VALUE."
             for control in self.problem.controls
             if control.name in read and control.name not in known
         ]
+
+    def check_recipe(self, runs: Sequence[RunSpec]) -> None:
+        """Warn where a recipe is not run as the data have it."""
+        phases = self.problem.phases
+        # The last phase lasts as long as the data do.
+        self.warnings += [
+            f"The phase {phase.name} is taken to last {phase.guess:g} {self.problem.horizon.time_unit}, its guess. "
+            "Give it the duration that it had, or write `until: t_phase >= T` and set or estimate the parameter T."
+            for phase in phases[:-1]
+            if phase.is_chosen
+        ]
+        for control in dict.fromkeys(name for phase in phases for name, _ in phase.laws):
+            lacking = [run.name for run in runs if all(each.name != control for each in run.recorded)]
+            if 0 < len(lacking) < len(runs):
+                self.warnings.append(
+                    f"{control} follows its laws in every run, even where it was recorded, since there is no record "
+                    f"of it in {listed(lacking)}. Give one, or fit those runs apart."
+                )
 
     def _aligned(self, run: Run, name: str, table: Any) -> Column:
         """The course of a control from a Series or a DataFrame, on the run's clock."""
