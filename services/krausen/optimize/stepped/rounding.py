@@ -29,7 +29,7 @@ class _Partial(NamedTuple):
     earlier: "_Partial | None"
 
 
-class Stretch(NamedTuple):
+class Neighbour(NamedTuple):
     """A value that is kept for some time, just before or just after the steps that are rounded."""
 
     value: float
@@ -41,8 +41,8 @@ def rounded(
     relaxed: Floats,
     widths: Floats,
     may_move: Floats,
-    before: Stretch | None = None,
-    after: Stretch | None = None,
+    before: Neighbour | None = None,
+    after: Neighbour | None = None,
 ) -> Floats:
     """A value for each step. Each is kept for the control's dwell time, also the first and the last, if it can be."""
     if before or after:

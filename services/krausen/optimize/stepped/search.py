@@ -17,7 +17,7 @@ from krausen.optimize.multistart.executor import LocalExecutor
 from krausen.optimize.multistart.search import Multistart
 from krausen.optimize.result import Result, Timings, UnmetConstraint
 from krausen.optimize.stepped.polishing import polished
-from krausen.optimize.stepped.rounding import Stretch, rounded
+from krausen.optimize.stepped.rounding import Neighbour, rounded
 from krausen.problem.expressions.expression import value_of
 from krausen.problem.features import recipe_features
 from krausen.problem.model import Problem
@@ -84,10 +84,10 @@ def _runs_of(flags: Flags) -> list[NDArray[np.intp]]:
     return np.split(places, np.flatnonzero(np.diff(places) > 1) + 1) if places.size else []
 
 
-def _leading(constants: Floats, widths: Floats) -> Stretch | None:
+def _leading(constants: Floats, widths: Floats) -> Neighbour | None:
     """The constant law that these steps start with."""
     count = int(np.cumprod(constants == constants[:1]).sum())
-    return Stretch(constants.item(0), float(widths[:count].sum())) if count else None
+    return Neighbour(constants.item(0), float(widths[:count].sum())) if count else None
 
 
 def _rounded(problem: Problem, relaxed: Result) -> Stepped:
