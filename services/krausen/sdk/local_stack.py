@@ -27,6 +27,7 @@ _RESTARTS_A_MINUTE = 10
 # Other settings in the environment, such as addresses and certificates, are meant for other services.
 _INHERITED = (
     "KRAUSEN_CACHE",
+    "KRAUSEN_COMPILE",
     "KRAUSEN_LOG_LEVEL",
     "KRAUSEN_QUEUE_LIMIT",
     "KRAUSEN_RETENTION",
