@@ -43,7 +43,7 @@ test-floors: .tools/bin/uv
 	.tools/bin/uv venv --quiet --clear --python $(PYTHON) $(FLOORS)
 	$(INSTALL_FLOORS) .
 	$(FLOORS)/bin/python scripts/try_floors.py
-	$(INSTALL_FLOORS) '.[opcua,sbml,serial]'
+	$(INSTALL_FLOORS) '.[opcua,pandas,sbml,serial]'
 	$(FLOORS)/bin/python scripts/try_floors.py --extras
 
 # Each kind of command once, with Python for Windows under Wine. docs/platforms.md says what these two need.

@@ -98,11 +98,23 @@ def run_commands() -> None:
     assert openpyxl.load_workbook(exported).active.max_row > 1
 
 
+def use_pandas() -> None:
+    import pandas as pd
+
+    import krausen
+
+    times = pd.date_range("2025-03-01", periods=3, freq="2h")
+    run = krausen.read_run(pd.DataFrame({"x (g/L)": [1.0, 2.0, 4.0]}, index=times))
+    assert run.to_frame().index.tolist() == [0, 2, 4]
+
+
 def main() -> None:
     extras = "--extras" in sys.argv
     check_versions(extras=extras)
     import_every_module(extras=extras)
-    if not extras:
+    if extras:
+        use_pandas()
+    else:
         with tempfile.TemporaryDirectory() as folder:
             os.chdir(folder)
             # Code that newer libraries compiled would hide a fault of these.
