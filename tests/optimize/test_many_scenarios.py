@@ -2,6 +2,7 @@
 
 import json
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import krausen
 from krausen.cli.main import run
 from krausen.dynamics.transcription import unstacking
 from krausen.dynamics.transcription.layout import lay_out
+from krausen.optimize.algorithms import runs
 from krausen.optimize.slices import scenario_group
 
 CULTURE = """
@@ -118,6 +120,27 @@ def test_scenarios_reach_the_least_squares_answer(count, duration, steps):
     result = krausen.solve(krausen.loads(growing(rates, duration, steps)), starts=1, replay=False)
     assert (result.algorithm, len(result.scenarios)) == ("newton", count)
     assert result.objective == pytest.approx(least_squares(rates, duration, steps), rel=1e-6)
+
+
+def test_blocks_that_leap_ahead_take_the_same_steps_in_fewer_operations(solve, monkeypatch):
+    text = CULTURE.replace("guess: 0.05", "guess: 0.4").replace(
+        "constraints: {}", FEATURES["target"]["constraints: {}"]
+    )
+    calls = []
+    each_block = scenario_group.ScenarioGroup.__init__
+
+    def counting(group, blocks, steps):
+        each_block(group, lambda call: calls.append(call.__qualname__) or blocks(call), steps)
+
+    monkeypatch.setattr(scenario_group.ScenarioGroup, "__init__", counting)
+    near, near_calls = solve(text, True), len(calls)
+    calls.clear()
+    monkeypatch.setattr(runs, "run_loaded", partial(runs.run_loaded, remote=True))
+    far = solve(text, True)
+    assert (far.status, far.iterations) == ("optimal", near.iterations)
+    assert far.objective == pytest.approx(near.objective, rel=1e-12)
+    assert len(calls) < 0.8 * near_calls
+    assert any("rollback" in call for call in calls)
 
 
 def test_two_solvers_each_take_a_block_of_scenarios(tmp_path, capsys):

@@ -204,7 +204,17 @@ class NewtonGroup(Protocol):
         """Bend the step so that at `length` its states are a simulation. The slices must take turns for this."""
 
 
-class SliceGroup(NewtonGroup, Protocol):
+class ReversibleGroup(NewtonGroup, Protocol):
+    """One that can run ahead of the line search."""
+
+    def speculate(self, speculation: Speculation, /) -> list[tuple[Residuals, CondensedSlice]]:
+        """`advance` and `sweep` in one operation, which `rollback` can undo."""
+
+    def rollback(self) -> None:
+        """Go back to where the last speculation began, and linearise there. The step stays, and the factors do not."""
+
+
+class SliceGroup(ReversibleGroup, Protocol):
     """All the slices of one horizon."""
 
     def load(self, grid: Grid, iterate: Iterate, *, elastic: bool) -> None:
@@ -214,12 +224,6 @@ class SliceGroup(NewtonGroup, Protocol):
 
     def start(self, barrier: float, min_slack: float, smoothing: float) -> None:
         """Choose slacks for the loaded variables, and raise the multipliers to suit them."""
-
-    def speculate(self, speculation: Speculation, /) -> list[tuple[Residuals, CondensedSlice]]:
-        """`advance` and `sweep` in one operation, which `rollback` can undo."""
-
-    def rollback(self) -> None:
-        """Go back to where the last speculation began, and linearise there. The step stays, and the factors do not."""
 
     def ends(self) -> list[tuple[Seam, Seam]]:
         """Where each slice starts and ends."""

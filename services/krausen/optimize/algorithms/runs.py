@@ -16,7 +16,7 @@ from krausen.optimize.algorithms.admm import run_admm
 from krausen.optimize.interior_point.convergence import IterationStats, RunResult, primal_error
 from krausen.optimize.interior_point.iteration import iterate, smoothing_for
 from krausen.optimize.interior_point.speculative import SpeculativeGroup
-from krausen.optimize.protocol import Iterate, NewtonGroup, Residuals, SliceGroup
+from krausen.optimize.protocol import Iterate, Residuals, SliceGroup
 from krausen.optimize.slices.scenario_group import LocalScenarioGroup, ScenarioGroup
 
 # Restoration has found the least violation once its complementarity and its primal error are below this.
@@ -102,13 +102,10 @@ def run_loaded(
 
     if settings.min_slack is not None:
         group.start(settings.barrier, settings.min_slack, smoothing_for(grid, settings.barrier))
-    newton: NewtonGroup = group
-    if not isinstance(group, ScenarioGroup):
-        if settings.admm:
-            return run_admm(group, grid, settings.barrier, settings.max_iterations, observe)
-        newton = SpeculativeGroup(group) if remote else group
+    if settings.admm and not isinstance(group, ScenarioGroup):
+        return run_admm(group, grid, settings.barrier, settings.max_iterations, observe)
     return iterate(
-        newton,
+        SpeculativeGroup(group) if remote else group,
         grid,
         settings.barrier,
         settings.max_iterations,

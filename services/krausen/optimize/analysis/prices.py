@@ -127,11 +127,12 @@ class _PriceSums:
     def __init__(self, grid: Grid, limits: list[StatedLimit]) -> None:
         self._grid = grid
         self._opposed = _opposed_limits(grid.layout)
-        # A row for each stated limit: what easing it by one of the user's units adds to each scaled margin.
-        self._margins = np.zeros((len(limits), len(grid.layout.limits)))
-        for row, limit in zip(self._margins, limits, strict=True):
-            for index in limit.indices:
-                row[index] = easing_sign(grid.layout.limits[index]) / grid.scales.limits[index]
+        # A sparse matrix: what easing a stated limit by one of the user's units adds to each of its scaled margins.
+        self._count = len(limits)
+        self._rows = np.array([row for row, limit in enumerate(limits) for _ in limit.indices], dtype=np.intp)
+        self._columns = np.array([index for limit in limits for index in limit.indices], dtype=np.intp)
+        signs = [easing_sign(grid.layout.limits[index]) for index in self._columns]
+        self._margins = signs / grid.scales.limits[self._columns]
 
     def prices(self, multipliers: Floats) -> Floats:
         counted = without_given_start(self._grid, multipliers)
@@ -143,21 +144,26 @@ class _PriceSums:
             for side, force in zip(sides, forces, strict=True):
                 cancelled = np.divide(np.minimum(*forces), force, out=np.zeros_like(force), where=force > 0)
                 totals[side] -= cancelled @ counted[:, side]
-        prices: Floats = self._margins @ totals / abs(self._grid.objective_weight)
-        return prices
+        prices = np.bincount(self._rows, self._margins * totals[self._columns], self._count)
+        return prices / abs(self._grid.objective_weight)
 
     def peaks(self, multipliers: Floats) -> Floats:
         """The largest scaled multiplier of each. The last point weighs as much as all the steps."""
         sizes = np.abs(without_given_start(self._grid, multipliers))
         largest = np.maximum(sizes[:-1].max(axis=0), sizes[-1] / self._grid.steps)
-        peaks: Floats = ((self._margins != 0) * largest).max(axis=1, initial=0)
-        return peaks
+        return self._row_maxima(largest[self._columns])
 
     def easing(self, amounts: Floats) -> Floats:
         """The easing by about these shares of the stated limits' scales, in ratios that no dependency will have."""
-        sizes = np.abs(self._margins).max(axis=1, initial=0)
-        easing: Floats = (amounts * _uneven(len(amounts)) / sizes) @ self._margins
+        stated = amounts * _uneven(len(amounts)) / self._row_maxima(np.abs(self._margins))
+        easing = np.zeros(len(self._grid.layout.limits))
+        np.add.at(easing, self._columns, stated[self._rows] * self._margins)
         return easing
+
+    def _row_maxima(self, entries: Floats) -> Floats:
+        maxima = np.zeros(self._count)
+        np.maximum.at(maxima, self._rows, entries)
+        return maxima
 
 
 def _uneven(count: int) -> Floats:

@@ -8,7 +8,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from krausen.base.typing import Floats
-from krausen.optimize.protocol import CondensedSlice, Merit, Residuals, SeamStep, SliceGroup, Speculation, StepBounds
+from krausen.optimize.protocol import (
+    CondensedSlice,
+    Merit,
+    Residuals,
+    ReversibleGroup,
+    SeamStep,
+    Speculation,
+    StepBounds,
+)
 
 
 class _Speculated(NamedTuple):
@@ -22,7 +30,7 @@ class _Speculated(NamedTuple):
 class SpeculativeGroup:
     """A `NewtonGroup` that gives the same answers as the one that it wraps, in fewer operations."""
 
-    def __init__(self, group: SliceGroup) -> None:
+    def __init__(self, group: ReversibleGroup) -> None:
         self._group = group
         self.count = group.count
         # A speculation passes through these three in turn: by `expect`, `trial` and `advance`.

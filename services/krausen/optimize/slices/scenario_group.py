@@ -17,6 +17,7 @@ from krausen.optimize.protocol import (
     Merit,
     Residuals,
     SeamStep,
+    Speculation,
     StepBounds,
     cut,
     join,
@@ -24,7 +25,13 @@ from krausen.optimize.protocol import (
     total_merit,
     total_residuals,
 )
-from krausen.optimize.slices.members import IteratePlaces, by_scenario, from_scenarios
+from krausen.optimize.slices.members import (
+    CondensedBlock,
+    IteratePlaces,
+    SharedStationarity,
+    by_scenario,
+    from_scenarios,
+)
 
 if TYPE_CHECKING:
     from krausen.optimize.slices.arrays.scenario_block import ScenarioBlock
@@ -46,7 +53,7 @@ def block_rows(grid: Grid, least: int = 1) -> list[range]:
     members = unstacked(grid.layout)
     assert members is not None
     each = max(_BLOCK_ENTRIES // (grid.steps * members.layout.size**2), 16)
-    return cut(members.total, min(least * -(-members.total // (each * least)), members.total))
+    return cut(members.total, min(least * max(round(members.total / (each * least)), 1), members.total))
 
 
 class ScenarioIterates:
@@ -67,7 +74,7 @@ class ScenarioIterates:
 
 
 class ScenarioGroup:
-    """A `NewtonGroup` of blocks that are loaded already. It solves for the first state itself."""
+    """A `ReversibleGroup` of blocks that are loaded already. It solves for the first state itself."""
 
     count = 1
 
@@ -80,21 +87,35 @@ class ScenarioGroup:
         self._each(lambda block: block.start(barrier, min_slack, smoothing))
 
     def advance(self, primal: float, dual: float, barrier: float, smoothing: float | None) -> list[Residuals]:
-        parts, shared = zip(*self._each(lambda block: block.advance(primal, dual, barrier, smoothing)), strict=True)
+        return [self._residuals(self._each(lambda block: block.advance(primal, dual, barrier, smoothing)))]
+
+    def _residuals(self, answers: Sequence[tuple[Residuals, SharedStationarity]]) -> Residuals:
+        parts, shared = zip(*answers, strict=True)
         total = total_residuals(list(parts))
         with np.errstate(all="ignore"):
             gradient, size = np.sum(shared, axis=0)
             error = float((np.abs(gradient) / (self._weights + size)).max(initial=total.dual_error))
-        return [total._replace(dual_error=error if np.isfinite(error) else np.inf)]
+        return total._replace(dual_error=error if np.isfinite(error) else np.inf)
 
     def sweep(self, barrier: float, regularisation: float, end_hessians: Sequence[Floats]) -> list[CondensedSlice]:
-        parts = self._each(lambda block: block.sweep(barrier, regularisation))
+        return [self._choose(self._each(lambda block: block.sweep(barrier, regularisation)))]
+
+    def _choose(self, parts: Sequence[CondensedBlock | None]) -> CondensedSlice:
+        """Keep the step of the shared choices for `expand`."""
         condensed = [each for each in parts if each]
         choices = None
         if len(condensed) == len(parts):
             choices = _least(*(np.sum(each, axis=0) for each in zip(*condensed, strict=True)))
         self._choices = _NOTHING if choices is None else choices
-        return [CondensedSlice(choices is not None, *[_NOTHING] * 5)]
+        return CondensedSlice(choices is not None, *[_NOTHING] * 5)
+
+    def speculate(self, speculation: Speculation) -> list[tuple[Residuals, CondensedSlice]]:
+        primal, dual, barrier, _ = speculation
+        advanced, swept = zip(*self._each(lambda block: block.speculate(primal, dual, barrier)), strict=True)
+        return [(self._residuals(advanced), self._choose(swept))]
+
+    def rollback(self) -> None:
+        self._each(lambda block: block.rollback())
 
     def expand(self, barrier: float, seams: Sequence[SeamStep]) -> list[StepBounds]:
         return [total_bounds(self._each(lambda block: block.expand(barrier, self._choices)))]

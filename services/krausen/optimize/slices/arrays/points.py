@@ -1,5 +1,6 @@
 """The grid points of a slice as arrays, and the operations that treat each for itself: all but the Newton system."""
 
+from copy import copy
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -123,6 +124,13 @@ class GridPoints:
         seam_gap = 0.0 if self._is_last else float(np.abs(defects[-1]).max())
         merit = self._merit(end, defects, parts)
         return Residuals(*merit, max(residuals), error, min(least), max(most), seam_gap, max(excess)), shared
+
+    def _remember(self) -> None:
+        self._before_speculation = self._variables, self._costates, [copy(each) for each in self._sections]
+
+    def rollback(self) -> None:
+        self._variables, self._costates, self._sections = self._before_speculation
+        self._advance(0, 0, 0, None)
 
     def _stationarity(self, gradient: Floats, size: Floats) -> tuple[float, SharedStationarity]:
         gradient = gradient.copy()

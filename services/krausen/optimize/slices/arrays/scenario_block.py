@@ -91,6 +91,12 @@ class ScenarioBlock(GridPoints):
         upper = np.triu(condensed[:, :-1])
         return CondensedBlock(upper + np.triu(upper, 1).T, condensed[:, -1])
 
+    def speculate(
+        self, primal: float, dual: float, barrier: float
+    ) -> tuple[tuple[Residuals, SharedStationarity], CondensedBlock | None]:
+        self._remember()
+        return self.advance(primal, dual, barrier, None), self.sweep(barrier, 0.0)
+
     def _stage_models(self, system: NewtonSystem, regularisation: float) -> None:
         self._models = np.concatenate([system.hessian, system.gradient[..., None]], axis=-1)
         self._transitions = np.concatenate([system.jacobian, system.defects[..., None]], axis=-1)

@@ -3,8 +3,6 @@
 Vectors ride along as one more column of the matrices, and a state has a 1 after it. So a step takes few calls.
 """
 
-from copy import copy
-
 import numpy as np
 
 from krausen.base.typing import Floats
@@ -164,12 +162,8 @@ class InterpretedSlice(GridPoints):
     def speculate(
         self, primal: float, dual: float, barrier: float, end_hessian: Floats | None
     ) -> tuple[Residuals, CondensedSlice]:
-        self._before_speculation = self._variables, self._costates, [copy(each) for each in self._sections]
+        self._remember()
         return self.advance(primal, dual, barrier, None), self.sweep(barrier, 0.0, end_hessian)
-
-    def rollback(self) -> None:
-        self._variables, self._costates, self._sections = self._before_speculation
-        self.advance(0, 0, 0, None)
 
     def ends(self) -> tuple[Seam, Seam]:
         first, last = (Seam(self._variables[k, 0, self._controls :], self._costates[k, 0]) for k in (0, -1))
