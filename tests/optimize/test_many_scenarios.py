@@ -4,6 +4,7 @@ import json
 import math
 from functools import partial
 
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -11,6 +12,7 @@ import krausen
 from krausen.cli.main import run
 from krausen.dynamics.transcription import unstacking
 from krausen.dynamics.transcription.layout import lay_out
+from krausen.dynamics.transcription.scaled import scaled_model
 from krausen.optimize.algorithms import runs
 from krausen.optimize.slices import scenario_group
 
@@ -152,3 +154,51 @@ def test_two_solvers_each_take_a_block_of_scenarios(tmp_path, capsys):
         "newton",
         pytest.approx(least_squares(rates, 1, 10), rel=1e-6),
     )
+
+
+@pytest.mark.parametrize("objective", ["mean", "worst"])
+def test_each_kink_of_a_member_is_the_same_kink_of_the_stack(objective, monkeypatch):
+    monkeypatch.setattr(unstacking, "_MOST_STACKED", 0)
+    edits = {
+        "objective: mean": f"objective: {objective}",
+        "{mu: top*s/(Ks + s)}": '{mu: "min(top*free, abs(F - 2))", full: "max(V, 3)"}\n'
+        '  algebraics: {free: {equation: "free + min(free, 4) == max(s, 5)", guess: 1}}\n'
+        '  events: {out: {at: 2.5, set: {x: "min(x, 6)", V: "max(V, 7)"}}}',
+        "rate: F}": 'rate: "min(F, 8)*full"}',
+        "final: x*V, integral: -20*F^2": 'final: "min(x, 9)*min(V, 10)", integral: "max(s, 11)"',
+        "constraints: {}": 'constraints: {path: ["max(V, 12) <= 13", "min(x, 14) <= max(s, 15)"]}',
+    }
+    text = CULTURE
+    for old, new in edits.items():
+        assert old in text
+        text = text.replace(old, new)
+    stack = lay_out(krausen.loads(text))
+    members = unstacking.unstacked(stack)
+
+    def operands(layout, variables, constants):
+        model = scaled_model(layout)
+        function = ca.Function("f", model.inputs, [ca.blockcat(model.kink_operands)])
+        return function(variables, np.ones(model.progress.numel()), constants).full()
+
+    draw = np.random.default_rng(0)
+    variables, constants = (draw.uniform(1, 2, size) for size in (stack.size, stack.slots.size))
+    constants[stack.slots.literals] = stack.equations.literals
+    stacked = operands(stack, variables, constants)
+    places = members.constants[:, members.layout.slots.kink_widths] - stack.slots.kink_widths.start
+    assert set(places.ravel()) == set(range(len(stacked)))
+    for own, own_constants, kinks in zip(members.variables, members.constants_of(constants), places, strict=True):
+        np.testing.assert_allclose(operands(members.layout, variables[own], own_constants), stacked[kinks])
+
+
+def test_a_small_kink_beside_a_large_one_stays_sharp_on_the_stack(monkeypatch):
+    """Feed beyond 1 makes nothing, so the objective is the mean yield less 0.1."""
+    monkeypatch.setenv("KRAUSEN_COMPILE", "never")
+    states = {"cells": {"initial": 1e6, "rate": "min(1e6*Y*F, 9e8)"}, "p": {"initial": 0, "rate": "min(Y*F, Y)"}}
+    document = {
+        "model": {"states": states, "controls": {"F": {"min": 0, "max": 3}}, "parameters": {"Y": 1}},
+        "objective": {"maximize": {"final": "p", "integral": "-0.1*F^2"}},
+        "scenarios": {"cases": {f"c{index}": {"Y": 0.5 + index / 19} for index in range(20)}},
+        "horizon": {"duration": 1, "steps": 2, "method": "euler"},
+    }
+    result = krausen.solve(krausen.loads(document), algorithm="lagrangian", starts=1, replay=False)
+    assert result.objective == pytest.approx(0.9, rel=1e-5)

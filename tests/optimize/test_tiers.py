@@ -12,6 +12,7 @@ import krausen
 from krausen.codegen import cache, native, quick, sparse_lu
 from krausen.dynamics.transcription import tiers
 from krausen.dynamics.transcription.layout import lay_out
+from krausen.dynamics.transcription.schemes import RADAU_MATRIX
 
 PROBLEMS = Path(__file__).parent / "problems"
 # The best constant feed is 1/(2*price), for which the objective is 2/price.
@@ -143,6 +144,23 @@ def test_a_large_stiff_model_has_the_optimum_of_ipopt_and_sensitivities_that_hol
         )
         assert result.sensitivities[name] == pytest.approx((above - below) / 2e-4, rel=1e-4)
         assert abs(result.sensitivities[name]) > 1e-3
+
+
+@pytest.mark.parametrize(("pairs", "policy", "algorithm"), [(8, "never", "newton"), (1, "always", "ipopt")])
+def test_a_radau_system_that_needs_pivoting_has_its_true_optimum(pairs, policy, algorithm, monkeypatch):
+    """The model is stable, but the first pivot, 1 - h*a11*k, is next to zero. IPOPT's own factorisation pivots."""
+    monkeypatch.setenv("KRAUSEN_COMPILE", policy)
+    states = {}
+    for i in range(pairs):
+        states[f"a{i}"] = {"initial": 0.1, "rate": f"k*(a{i} - 3*b{i}) + " + (f"1.4*k*b{i - 1}" if i else "F")}
+        states[f"b{i}"] = {"initial": 0.1, "rate": f"k*(2*a{i} - 3*b{i})"}
+    model = {"states": states, "controls": {"F": {}}, "parameters": {"k": (1 + 1e-14) / (0.5 * RADAU_MATRIX[0][0])}}
+    goal = {"maximize": {"integral": f"b{pairs - 1} - 0.02*F^2"}}
+    problem = krausen.loads({"model": model, "objective": goal, "horizon": {"duration": 2, "steps": 4}})
+    options = {"method": "radau", "starts": 1, "replay": False}
+    result, reference = krausen.solve(problem, **options), krausen.solve(problem, algorithm="ipopt", **options)
+    assert result.algorithm == algorithm
+    assert result.controls["F"] == pytest.approx(reference.controls["F"], rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -19,6 +19,8 @@ from krausen.codegen.values import INTEGER, SCALAR, VECTOR, Number, Value, minim
 PANEL = 4 * LANES
 # A row of the table of pivots: the unknown, its slot, and the ends of the slots of its column of L and its row of U.
 _PIVOT_FIELDS = 4
+# Against the identity's ones, a pivot of this size costs four digits.
+_SMALLEST_PIVOT = 1e-4
 
 Indices = NDArray[np.int64]
 
@@ -80,6 +82,11 @@ class SparseLu:
         sizes = *entries.shape, len(self._pivots), len(self._partners)
         self._code.library.function("factorise", 6, 4)(0, *(each.ctypes.data for each in memory), *sizes)
         return factors
+
+    def unstable(self, factors: Floats, count: int) -> Indices:
+        """Which of the first `count` matrices had a pivot so small that their rows should have been exchanged."""
+        is_tiny = np.abs(factors[:, self._pivots[:, 1]]) > 1 / _SMALLEST_PIVOT
+        return np.flatnonzero(is_tiny.any(axis=1).ravel()[:count])
 
     def solve(self, factors: Floats, right: Floats, *, transpose: bool = False) -> None:
         """Overwrite `right`, which has a matrix for each of those that were factorised, with the solutions."""

@@ -101,9 +101,14 @@ def equations_of(core: CoreProblem, limits: Sequence[Limit], optimised: Sequence
         sides=sides,
         literals=tuple(literals),
         parameters=parameters,
-        kinks=sum(isinstance(item, Apply) and item.operation in KINKS for program in programs for item in program),
+        kinks=kinks_in(*expressions),
         key=";".join([repr(shapes), *(_spelled(program, places) for program in programs)]),
     )
+
+
+def kinks_in(*expressions: Expression | None) -> int:
+    items = (item for each in expressions if each for item in each.postfix)
+    return sum(isinstance(item, Apply) and item.operation in KINKS for item in items)
 
 
 def _spelled(program: Iterable[Instruction], places: dict[str, str]) -> str:

@@ -5,7 +5,7 @@ work grows with their number, where that on the stack grows with its cube. Each 
 such as the controls and a volume that only the pumps fill. A copy's *share* of the whole is one over their number.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -13,7 +13,11 @@ from numpy.typing import NDArray
 
 from krausen.base.typing import Floats
 from krausen.dynamics.lowering.scenarios import ANY_SCENARIO
+from krausen.dynamics.transcription.equations import kinks_in
 from krausen.dynamics.transcription.layout import Layout, layout_of
+from krausen.dynamics.transcription.limits import sides_of
+from krausen.problem.dependencies import AlgebraicBlock, solving_order
+from krausen.problem.expressions.expression import Expression
 
 # Up to this many stacked variables, compiled code on the whole stack is faster.
 _MOST_STACKED = 36
@@ -108,8 +112,11 @@ def unstacked(layout: Layout) -> Members | None:
     constants[:, own.scales] = slots.scales.start + variables
     for part in ("limit_weights", "limit_offsets", "limit_penalties"):
         constants[:, getattr(own, part)] = getattr(slots, part).start + limits
-    # The members' kinks take the widths of the stack's first.
-    constants[:, own.kink_widths] = slots.kink_widths.start + np.arange(own.kink_widths.stop - own.kink_widths.start)
+    if member.has_kinks:
+        own_names, stacked_names = _kink_names(member), _kink_names(layout)
+        constants[:, own.kink_widths] = slots.kink_widths.start + np.hstack(
+            [places(own_names, stacked_names), _last_kink_places(member, layout, limits)]
+        )
     for single in ("objective_weight", "duration", "step_length", "substeps", "origin"):
         constants[:, getattr(own, single)] = getattr(slots, single)
     of_variables, of_limits = (np.where(each[0] == each[1], 1 / len(variables), 1.0) for each in (variables, limits))
@@ -132,6 +139,38 @@ def _parameter_names(layout: Layout) -> list[tuple[str, str]]:
     return [
         ("parameter", each.name) for each in map(layout.problem.parameters.__getitem__, layout.equations.parameters)
     ]
+
+
+def _kink_names(layout: Layout) -> list[tuple[str, str]]:
+    """Those of the kinks in the model's own equations, in the order in which `scaled_model` meets them."""
+    equations = layout.equations
+    problem = replace(layout.problem, definitions=equations.definitions)
+    owners = {each.residual: each.name for each in problem.algebraics}
+    parts: list[tuple[str, str, Expression | None]] = []
+    for entry in solving_order(problem):
+        if isinstance(entry, AlgebraicBlock):
+            parts += [("named", each.name, each.expression) for each in entry.definitions]
+            parts += [("root", owners[each.residual], each.residual) for each in entry.algebraics]
+        else:
+            parts.append(("named", entry.name, entry.expression))
+    for kind, expressions in (("rate", equations.rates), ("jump", equations.jumps)):
+        parts += [(kind, state.name, each) for state, each in zip(problem.states, expressions, strict=False)]
+    return [(f"{kind} {index}", name) for kind, name, each in parts for index in range(kinks_in(each))]
+
+
+def _last_kink_places(member: Layout, stack: Layout, limits: Places) -> Places:
+    """Those of the kinks that follow the model's own: in the final objective, and then in the constraints."""
+
+    def counts(layout: Layout) -> list[int]:
+        return [kinks_in(*sides_of([limit])) for limit in layout.limits]
+
+    in_limits = counts(stack)
+    firsts = stack.equations.kinks - sum(in_limits) + np.cumsum([0, *in_limits])
+    # The stack's objective has that of each scenario in turn.
+    in_objective = len(limits) * kinks_in(member.equations.final)
+    places = [np.arange(firsts[0] - in_objective, firsts[0]).reshape(len(limits), -1)]
+    places += [firsts[column, None] + np.arange(count) for column, count in zip(limits.T, counts(member), strict=True)]
+    return np.hstack(places)
 
 
 def _limit_places(member: Layout, stack: Layout, variables: Places) -> Places | None:

@@ -1,7 +1,7 @@
 """Steps by the three-stage Radau IIA collocation method. `steps.radau` has the mathematics.
 
 Newton's method starts from the stages that the same steps had last time, which saves most of its iterations. A large
-sparse model's Newton matrices are factorised as sparse ones, and all others by LAPACK.
+sparse model's Newton matrices are factorised as sparse ones. LAPACK takes all others, and any that need pivoting.
 """
 
 from contextlib import suppress
@@ -34,6 +34,14 @@ _FEWEST_SPARSE_STATES = 16
 _DENSEST = 0.5
 
 
+class _Factors(NamedTuple):
+    """The sparse factors of all the matrices if there are any, and `which` of them are left to LAPACK as `dense`."""
+
+    sparse: Floats | None
+    which: slice | NDArray[np.int64]
+    dense: Floats | None
+
+
 class NewtonMatrices:
     """Factorises I - h A ⊗ J for each step and member. The unknowns are all of one stage, and then the next."""
 
@@ -64,28 +72,39 @@ class NewtonMatrices:
                 )
                 self.width += -self.width % sparse_lu.PANEL
 
-    def factorise(self, jacobians: Floats) -> Floats:
+    def factorise(self, jacobians: Floats) -> _Factors:
         """`jacobians` has the non-zeros of each stage's Jacobian, times h."""
         coupling = jacobians.take(self._slots, axis=-1)
         count = len(jacobians) * jacobians.shape[1]
         entries = (-_MATRIX[:, :, None] * coupling[:, :, None]).reshape(count, -1)
-        if self._sparse:
-            return self._sparse.factorise(entries)
-        matrices = np.zeros((count, self._size**2))
+        if not self._sparse:
+            return _Factors(None, slice(None), self._dense(entries))
+        sparse = self._sparse.factorise(entries)
+        unstable = self._sparse.unstable(sparse, count)
+        return _Factors(sparse, unstable, self._dense(entries[unstable]) if unstable.size else None)
+
+    def _dense(self, entries: Floats) -> Floats:
+        matrices = np.zeros((len(entries), self._size**2))
         matrices[:, self._rows * self._size + self._columns] = entries
         matrices[:, :: self._size + 1] += 1.0
-        return matrices.reshape(count, self._size, self._size)
+        return matrices.reshape(-1, self._size, self._size)
 
-    def solve(self, factors: Floats, right: Floats, *, transpose: bool = False) -> None:
+    def solve(self, factors: _Factors, right: Floats, *, transpose: bool = False) -> None:
         """Overwrite `right`, which is contiguous and has the shape (points, members, stages, states, columns)."""
         flat = right.reshape(-1, self._size, right.shape[-1])
-        if self._sparse:
-            self._sparse.solve(factors, flat, transpose=transpose)
-            return
-        with suppress(np.linalg.LinAlgError):
-            flat[:] = np.linalg.solve(factors.swapaxes(1, 2) if transpose else factors, flat)
-            return
-        flat[:] = np.nan
+        pivoted = None
+        if factors.dense is not None:
+            pivoted = _solved(factors.dense.swapaxes(1, 2) if transpose else factors.dense, flat[factors.which])
+        if self._sparse and factors.sparse is not None:
+            self._sparse.solve(factors.sparse, flat, transpose=transpose)
+        if pivoted is not None:
+            flat[factors.which] = pivoted
+
+
+def _solved(matrices: Floats, right: Floats) -> Floats:
+    with suppress(np.linalg.LinAlgError):
+        return np.asarray(np.linalg.solve(matrices, right), dtype=np.float64)
+    return np.full_like(right, np.nan)
 
 
 @lru_cache(maxsize=8)
@@ -101,7 +120,7 @@ class _Collocation(NamedTuple):
     progress: Floats
     cost: Floats
     jacobians: Floats
-    factors: Floats
+    factors: _Factors
     failed: NDArray[np.bool_]
 
     @property

@@ -92,9 +92,11 @@ def probe_sizes(grid: Grid, points: Floats) -> Floats:
     by_control[:, members.variables[0, members.shared[members.shared < len(layout.controls)]]] = effects.max(axis=1)[
         :, members.shared[members.shared < len(layout.controls)]
     ]
-    operands = [np.resize(each, 2 * len(grid.scales.kinks)) for each in kinks.max(axis=1)]
+    operands = np.zeros((3, len(grid.scales.kinks), 2))
+    own_kinks = members.constants[:, layout.slots.kink_widths] - stack.slots.kink_widths.start
+    operands[:, own_kinks] = kinks.reshape(3, *own_kinks.shape, 2)
     # The objective's size is that of one scenario's.
-    return np.hstack([costs.mean(axis=1), by_limit[:, stack.general_limits], operands, by_control])
+    return np.hstack([costs.mean(axis=1), by_limit[:, stack.general_limits], operands.reshape(3, -1), by_control])
 
 
 @lru_cache(maxsize=8)

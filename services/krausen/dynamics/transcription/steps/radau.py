@@ -31,6 +31,8 @@ from krausen.dynamics.transcription.steps.rates import (
 _STAGES = len(RADAU_NODES)
 # Up to this many unknowns, the Newton system is factorised in straight-line code that knows its zeros.
 _LARGEST_UNROLLED = 18
+# Rows are never exchanged. Below this pivot a step fails, since its stages would be right and its derivatives wrong.
+_SMALLEST_PIVOT = 1e-9
 
 
 class _SubstepTape(NamedTuple):
@@ -124,8 +126,8 @@ class Radau:
                     row = stage * model_states + index
                     taped.states[row] = select(unfinished(), origin[index], taped.states[row])
             self._collocate(algebra, step_inputs, substep, origin, taped, jacobians=jacobians, residual=step)
-            self._newton_step(algebra, step_inputs, taped, jacobians, step)
             excess[0] = 0.0
+            self._newton_step(algebra, step_inputs, taped, jacobians, step=step, excess=excess)
             iteration[0] = iteration[0] + 1.0
             for stage, index in algebra.cells(taped.states.block(0, _STAGES, 0, model_states)):
                 row = stage * model_states + index
@@ -174,9 +176,16 @@ class Radau:
                 algebra.add(self._stage(residual, target), weight, stage_rates)
 
     def _newton_step(
-        self, looped: Algebra, step_inputs: StepInputs, taped: _SubstepTape, jacobians: Array, step: Array
+        self,
+        looped: Algebra,
+        step_inputs: StepInputs,
+        taped: _SubstepTape,
+        jacobians: Array,
+        *,
+        step: Array,
+        excess: Array,
     ) -> None:
-        """Turn the residual into the step, and leave the factors on the tape."""
+        """Turn the residual into the step, and leave the factors on the tape. A tiny pivot raises `excess`."""
         code = looped.code
         rates = self._rates
         algebra = Algebra(code, VECTOR, self._unknowns <= _LARGEST_UNROLLED)
@@ -193,6 +202,8 @@ class Radau:
                     cell = target * rates.model_states + row, stage * rates.model_states + column - rates.fixed
                     matrix[cell] -= code.lookup(SCALAR, coefficients, stage) * derivative
         algebra.factorise(matrix)
+        for pivot in algebra.span(0, self._unknowns):
+            excess[0] = maximum(absolute(matrix[pivot, pivot]) - 1 / _SMALLEST_PIVOT, excess[0])
         solution = algebra.duplicate(step)
         algebra.solve(matrix, solution)
         algebra.copy(step, solution)
