@@ -12,7 +12,8 @@ import krausen
 from krausen.codegen import cache, native, quick, sparse_lu
 from krausen.dynamics.transcription import tiers
 from krausen.dynamics.transcription.layout import lay_out
-from krausen.dynamics.transcription.schemes import RADAU_MATRIX
+from krausen.dynamics.transcription.schemes import RADAU_MATRIX, Scheme
+from krausen.optimize.nlp.scaling import provisional_grid
 
 PROBLEMS = Path(__file__).parent / "problems"
 # The best constant feed is 1/(2*price), for which the objective is 2/price.
@@ -82,6 +83,24 @@ def test_a_loop_over_values_is_compiled_once_that_pays(compilations):
         result = krausen.solve(problem, parameters={"gain": gain}, starts=1, replay=False)
         assert result.objective == pytest.approx(8 * gain**2, rel=1e-6)
     assert len(compilations) == 2
+
+
+def test_a_recipe_controller_compiles_when_it_is_made_and_never_in_a_step(compilations, monkeypatch):
+    """Its model counts as one that is dear to compile, and that pays for it only later."""
+    monkeypatch.setattr(tiers, "_compile_cost", lambda _: 1e9)
+    phases = "phases: {wait: {duration: 1, controls: {F: 0}}, fill: {duration: 7}}\nhorizon: {steps: 4}"
+    controller = krausen.Controller(krausen.loads(TANK.partition("horizon")[0] + phases), starts=1)
+    compilations.clear()
+    monkeypatch.setattr(tiers, "_compile_cost", lambda _: 0.0)
+    moves = [controller.step(time) for time in (0.0, 1.0)]
+    assert [each.controls["F"] for each in moves] == pytest.approx([0, 2], abs=1e-4)
+    assert compilations == []
+
+
+def test_only_its_states_make_a_stiff_model_too_large_for_kernels():
+    many_controls = TANK.replace("    G:", "".join(f"    G{i}: {{min: 0, max: 1}}\n" for i in range(30)) + "    G:")
+    grids = [provisional_grid(each, Scheme("radau", 1)) for each in (krausen.loads(many_controls), ring(24))]
+    assert [tiers.is_beyond_compiling(each) for each in grids] == [False, True]
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,10 @@ from krausen.dynamics.transcription.layout import Layout
 from krausen.dynamics.transcription.unstacking import unstacked
 from krausen.problem.model import Problem
 
-# Beyond this many variables the interpreter is as fast, since its matrices go to BLAS and to a sparse LU.
-_LARGEST_COMPILED = {"euler": 96, "rk4": 96, "radau": 22}
+# Beyond this many variables the interpreter is as fast, since its matrices go to BLAS.
+_LARGEST_COMPILED = 96
+# So it is beyond this many states under Radau, whose own matrices hold only those, and go to a sparse LU.
+_MOST_RADAU_STATES = 21
 # A model that compiles within the first is compiled for any search, and within the second for a repeated solve.
 _CHEAP = 2.5
 _BEARABLE = 12.0
@@ -56,6 +58,7 @@ class _Occasion:
 
 
 _occasion: ContextVar[_Occasion | None] = ContextVar("occasion", default=None)
+_is_ahead_of_time: ContextVar[bool] = ContextVar("is ahead of time", default=False)
 # For each model, what the interpreter's runs have cost so far.
 _spent: dict[str, float] = {}
 
@@ -70,13 +73,26 @@ def solving(problem: Problem, starts: int | None) -> Iterator[None]:
         _occasion.reset(token)
 
 
+@contextmanager
+def ahead_of_time() -> Iterator[None]:
+    """Within this, whatever may be compiled is, so that a controller's step never comes to do that."""
+    token = _is_ahead_of_time.set(True)
+    try:
+        yield
+    finally:
+        _is_ahead_of_time.reset(token)
+
+
 def code_key(kind: str, grid: Grid) -> str:
     return f"{kind} {grid.scheme.key} {grid.layout.key}"
 
 
 def is_beyond_compiling(grid: Grid) -> bool:
     """Whether the model is so large that a slice's kernels would gain nothing."""
-    return grid.layout.size > _LARGEST_COMPILED[grid.scheme.method] or unstacked(grid.layout) is not None
+    layout = grid.layout
+    if grid.scheme.method == "radau" and len(layout.problem.states) > _MOST_RADAU_STATES:
+        return True
+    return layout.size > _LARGEST_COMPILED or unstacked(layout) is not None
 
 
 def may_compile(grid: Grid) -> bool:
@@ -92,7 +108,7 @@ def runs_compiled(grid: Grid) -> bool:
     if not may_compile(grid):
         return False
     key = code_key("rollout", grid)
-    if compile_policy() == "always" or cache.is_loaded(key):
+    if compile_policy() == "always" or _is_ahead_of_time.get() or cache.is_loaded(key):
         return True
     cost = _compile_cost(grid.layout)
     occasion = _occasion.get()

@@ -23,6 +23,7 @@ from krausen.dynamics.recipes.mesh import MeshOptions
 from krausen.dynamics.recipes.orders import ordered
 from krausen.dynamics.recipes.plan import RecipePlan
 from krausen.dynamics.steady.target import with_target_resolved
+from krausen.dynamics.transcription.tiers import ahead_of_time
 from krausen.optimize.analysis.infeasibility import softened_constraints
 from krausen.optimize.multistart.build_result import costates_at
 from krausen.optimize.multistart.executor import LocalExecutor
@@ -105,7 +106,7 @@ class RecipePlanner:
             counts = tuple(map(earlier.count, range(len(self.automaton.problem.events))))
             starts = tuple(run.start for run in course.phases[: mark.phase + 1])
             outset = Outset(mark.time, starts, counts, (True,) * len(counts))
-            with suppress(RateError, NoPlanError):
+            with suppress(RateError, NoPlanError), ahead_of_time():
                 rest = self.follower.course(replace(course.setting, initial=mark.states, outset=outset))
                 rest.check_length()
                 self._answer(rest, budget, {}, {}, iterations=1)
