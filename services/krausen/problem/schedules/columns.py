@@ -55,8 +55,9 @@ def assign_columns(table: DataTable, problem: Problem, times: Sequence[int]) -> 
         if not column.name and table.cells[index].is_empty():
             continue
         role = None if column.name in states else role_of(column.name, list(controls))
-        if column.name in chosen:
-            role = column.name
+        alike = [name for name in chosen if _fold(name) == _fold(column.name)]
+        if column.name in chosen or len(alike) == 1:
+            role = column.name if column.name in chosen else alike[0]
         # Beside a column of times, `t` is the control T.
         if column.name == "t" and has_time_column and "T" in controls and role == START_HEADER:
             role = "T"
