@@ -266,3 +266,9 @@ def test_a_file_may_declare_the_words_of_conditions():
 def test_a_fault_in_a_recipe_is_named(old, new, message):
     with pytest.raises(krausen.InputError, match=message):
         krausen.loads(TANK.replace(old, new))
+
+
+def test_a_schedule_may_shout_its_chosen_values(tmp_path):
+    text = SWITCHED.format(rate="if(t < a, 1, 0)").replace("a: 1.5", "a: {value: 1.5, min: 0, max: 4, optimize: true}")
+    (tmp_path / "plan.csv").write_text("TIME,CHOSEN A\n0,2.5\n")
+    assert krausen.simulate(krausen.loads(text), tmp_path / "plan.csv").states["x"][-1] == pytest.approx(3.5)
