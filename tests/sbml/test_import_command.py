@@ -63,6 +63,13 @@ def test_other_commands_take_the_model_and_a_duration(command):
     assert command("check yeast-fed-batch --duration 12")[1]["horizon"]["duration"] == 12
 
 
+@pytest.mark.parametrize("line", ["solve model.xml", "control model.xml", "simulate model.xml --set sugar=5"])
+def test_a_remedy_that_needs_a_problem_file_says_how_to_get_one(command, line):
+    status, answer = command(line)
+    assert status == 2
+    assert "`krausen import`" in answer["message"]
+
+
 def test_with_a_control_and_its_stubs_in_force_the_file_is_solved(command):
     _, answer = command("import model.xml --control oxygen=0:2 --duration 4")
     problem = krausen.loads(re.sub(r"^# (?=objective|constraints|  )", "", answer["text"], flags=re.MULTILINE))

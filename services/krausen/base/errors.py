@@ -1,5 +1,8 @@
 """The errors that Krausen raises on purpose."""
 
+# It ends the origin of an SBML model's problem, whose text the user has not seen.
+AS_IMPORTED = " (as imported)"
+
 
 class KrausenError(Exception):
     """Base of every error whose message is meant for a person."""

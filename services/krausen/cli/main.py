@@ -9,7 +9,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from krausen.base.errors import InputError, KrausenError
+from krausen.base.errors import AS_IMPORTED, InputError, KrausenError
 from krausen.base.signals import interrupt_on_console_events
 from krausen.cli import exit_status
 from krausen.cli.commands import jobs, record, sessions
@@ -28,6 +28,8 @@ from krausen.cli.commands.up import up
 from krausen.cli.terminal import harmless, print_aside, print_json, print_text
 from krausen.control.plant.link import LinkError
 from krausen.rpc.errors import JobFailedError, JobNotFoundError, ServiceError
+
+_IMPORT_HINT = " `krausen import` writes the model as a problem file, which you can edit."
 
 
 def main() -> NoReturn:
@@ -52,7 +54,8 @@ def run(arguments: list[str]) -> int:
         _report("cancelled", "interrupted.", as_json)
         return exit_status.INTERRUPTED
     except InputError as error:
-        _report("error", str(error), as_json, error.origin, error.line)
+        hint = _IMPORT_HINT if (error.origin or "").endswith(AS_IMPORTED) else ""
+        _report("error", f"{error}{hint}", as_json, error.origin, error.line)
         return exit_status.BAD_INPUT
     except KrausenError as error:
         _report("error", str(error), as_json)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
-from krausen.base.errors import InputError
+from krausen.base.errors import AS_IMPORTED, InputError
 from krausen.base.messages import did_you_mean
 from krausen.base.text import plain_lines, read_text, too_large
 from krausen.problem.examples import example_names, example_text
@@ -63,7 +63,7 @@ def _imported(path: str, xml: str, choices: "ImportChoices") -> Problem:
     text, notes = problem_text(path, xml, choices)
     try:
         # The lines in later messages are those of the text, and not of the XML.
-        return replace(loads(text, f"{path} (as imported)"), notes=tuple(notes))
+        return replace(loads(text, path + AS_IMPORTED), notes=tuple(notes))
     except InputError as error:
         raise InputError(f"the model cannot be written as a problem file: {error.reason}", origin=path) from None
 
