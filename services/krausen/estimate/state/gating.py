@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krausen.base.typing import Floats
-from krausen.estimate.state.history import Evidence, NamedValue, TimeNode
+from krausen.estimate.state.history import NamedValue, NodeEvidence, TimeNode
 from krausen.estimate.state.innovations import InnovationStats, likeliest_sigma, updated_bias, updated_inflation
 from krausen.estimate.state.process_model import AffineApproximation, EstimatorModel
 from krausen.estimate.state.square_root import standard_deviations
@@ -42,7 +42,7 @@ _NO_HISTORY = InnovationStats()
 class GatedReadings(NamedTuple):
     """A node's readings after the gate. `observation` has only the rows of those that passed."""
 
-    evidence: Evidence
+    evidence: NodeEvidence
     observation: AffineApproximation
     innovation_stats: dict[str, InnovationStats]
     rejected: dict[NamedValue, str]
@@ -130,7 +130,7 @@ def gate_readings(
         drift = np.hypot(widening * tuning.prior_std, noise.diagonal()[:first])
         noise[:, :first] = transition.jacobian[:, :first] * drift
     values = np.array([value for _, value in readings])
-    evidence = Evidence(rows, values, np.array(sigmas), noise, upset=bool(warnings))
+    evidence = NodeEvidence(rows, values, np.array(sigmas), noise, upset=bool(warnings))
     if rejected:
         kept = np.array([reading not in rejected for reading in readings])
         evidence = evidence._replace(rows=rows[kept], values=values[kept], sigmas=evidence.sigmas[kept])

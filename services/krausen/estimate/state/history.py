@@ -11,7 +11,7 @@ from krausen.estimate.state.process_model import Rows
 NamedValue = tuple[str, float]
 
 
-class Evidence(NamedTuple):
+class NodeEvidence(NamedTuple):
     """What a node brings to a fit: the readings that passed the gate, and the process noise before it."""
 
     rows: Rows
@@ -31,7 +31,7 @@ class Posterior(NamedTuple):
 
     mean: Floats
     root: Floats
-    evidence: Evidence
+    evidence: NodeEvidence
     innovation_stats: dict[str, InnovationStats]
     # With the reason for each.
     rejected: dict[NamedValue, str]

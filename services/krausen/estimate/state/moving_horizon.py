@@ -11,7 +11,7 @@ import numpy as np
 
 from krausen.base.typing import Floats
 from krausen.dynamics.rate_error import RateError
-from krausen.estimate.state.history import Evidence
+from krausen.estimate.state.history import NodeEvidence
 from krausen.estimate.state.process_model import AffineApproximation, EstimatorModel
 from krausen.estimate.state.square_root import (
     measurement_update,
@@ -32,13 +32,13 @@ class HorizonStage:
 
     begin: float
     end: float
-    evidence: Evidence
+    evidence: NodeEvidence
     transition: AffineApproximation
     observation: AffineApproximation
 
 
 def transition_over(
-    process: EstimatorModel, begin: float, end: float, evidence: Evidence, point: Floats
+    process: EstimatorModel, begin: float, end: float, evidence: NodeEvidence, point: Floats
 ) -> AffineApproximation:
     """The transition to a node, which is none if the model could not be integrated there."""
     return process.hold(point) if evidence.held else process.advance(begin, end, point)

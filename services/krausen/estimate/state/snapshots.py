@@ -14,7 +14,7 @@ import numpy as np
 from krausen.base.serialization import plain
 from krausen.base.snapshots import fingerprint, reading_snapshot
 from krausen.base.typing import Floats
-from krausen.estimate.state.history import Evidence, NamedValue, Posterior, TimeNode
+from krausen.estimate.state.history import NamedValue, NodeEvidence, Posterior, TimeNode
 from krausen.estimate.state.innovations import FLOORS, InnovationStats
 from krausen.estimate.state.options import EstimatorOptions, finite_number
 from krausen.estimate.state.process_model import EstimatorModel
@@ -86,7 +86,7 @@ def _posterior(process: EstimatorModel, data: Mapping[str, Any]) -> Posterior:
     return Posterior(
         mean=_array(data["mean"], size),
         root=_array(data["root"], size, size),
-        evidence=Evidence(
+        evidence=NodeEvidence(
             rows, values, sigmas, _array(noise, size, len(noise[0])), held=bool(data["held"]), upset=bool(data["upset"])
         ),
         innovation_stats={name: _innovation_stats(*stats) for name, stats in data["tracks"].items()},
