@@ -93,6 +93,21 @@ class ScenarioRun:
     states: Series
 
 
+@dataclass(frozen=True)
+class Confidence:
+    """How sure a plan is to keep all its hard limits together. `verified` is the share of fresh `draws` that do."""
+
+    asked: float
+    # None, as is its standard error, if there is no such plan.
+    verified: float | None
+    error: float | None
+    # The optimum that takes no account of the uncertainty. What it has over the result's is the cost of safety.
+    nominal_objective: float | None
+    draws: int
+    # For each limit that some of the draws break, their share.
+    breach: dict[str, float]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Presentable):
     """The best answer found. Unless `status` is "optimal", the profiles are only where the search stopped."""
@@ -138,6 +153,7 @@ class Result(Presentable):
     events: tuple[EventRun, ...] = ()
     # Where controls have `values`: the objective if they could take any value between those.
     relaxed_objective: float | None = None
+    confidence: Confidence | None = None
 
     def __repr__(self) -> str:
         return f"<Result {self.name!r}: {self.status}, objective {self.objective}, {len(self.time) - 1} steps>"

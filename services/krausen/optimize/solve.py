@@ -1,6 +1,8 @@
 """`krausen.solve`: a whole solve in this process. `multistart.search` has its course."""
 
 from collections.abc import Callable, Mapping, Sequence
+from importlib import import_module
+from typing import Any
 
 from krausen.base.options import options_among
 from krausen.base.presentable import with_provenance
@@ -28,6 +30,8 @@ def solve(
     seed: int = 0,
     max_iterations: int | None = None,
     replay: bool = True,
+    confidence: float | None = None,
+    fit: Any = None,
     progress: Callable[[Iteration], None] | None = None,
 ) -> Result:
     """Find the best controls.
@@ -37,9 +41,17 @@ def solve(
     `subsystems` splits the names of the states, for the two algorithms that coordinate subsystems.
     `progress` is called after each iteration, and may raise to stop the solve.
 
+    With `confidence`, the plan keeps all hard limits together with that probability, under the parameters that have an
+    `sd` and those of a `fit`. `progress` is then not called.
+
     A problem without a solution gives a result that says why. Bad input raises `InputError`.
     """
-    problem, options = apply_options(problem, options_among(SolveOptions, locals()))
+    given = options_among(SolveOptions, locals())
+    if confidence is not None or fit is not None:
+        # Studies stand above this layer, and are loaded only for this.
+        safe: Result = import_module("krausen.studies.functions").safe_plan(problem, given, confidence, fit)
+        return safe
+    problem, options = apply_options(problem, given)
     resolved = with_target_resolved(problem)
     result = solve_by(Multistart(resolved, options, LocalExecutor(resolved, options, progress), progress))
     return with_provenance(result, problem)

@@ -4,7 +4,7 @@ In each round, the kernel integrates every member to its own next mark. There al
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -57,14 +57,19 @@ class Outcomes(NamedTuple):
     scales: Floats
     miss_times: Floats
     failed: Flags
+    # Those that were tried.
+    steps: Floats
 
 
-def followed(model: EnsembleModel, plan: RecipePlan, values: Floats, grid: Floats, tolerance: float) -> Outcomes:
-    """Run the plan with each row of `values`, which has all of the automaton's parameters."""
-    found = _Courses(model, plan, values, grid, tolerance, careful=True).run()
+def followed(
+    model: EnsembleModel, plans: Sequence[RecipePlan], values: Floats, grid: Floats, tolerance: float
+) -> Outcomes:
+    """Run each row of `values`, which has all of the automaton's parameters. Each plan has an equal stretch of rows."""
+    owners = np.repeat(np.arange(len(plans)), len(values) // len(plans))
+    found = _Courses(model, plans, owners, values, grid, tolerance, careful=True).run()
     if (again := np.flatnonzero(found.failed)).size:
         # The second try is for denominators that really turn negative, and for states that are nothing but rounding.
-        second = _Courses(model, plan, values[again], grid, tolerance, careful=False).run()
+        second = _Courses(model, plans, owners[again], values[again], grid, tolerance, careful=False).run()
         found.record[:, again] = second.record
         for whole, part in zip(found[1:], second[1:], strict=True):
             whole[again] = part
@@ -75,7 +80,15 @@ class _Courses:
     """The members' runs, as far as they have got."""
 
     def __init__(
-        self, model: EnsembleModel, plan: RecipePlan, values: Floats, grid: Floats, tolerance: float, *, careful: bool
+        self,
+        model: EnsembleModel,
+        plans: Sequence[RecipePlan],
+        owners: Members,
+        values: Floats,
+        grid: Floats,
+        tolerance: float,
+        *,
+        careful: bool,
     ) -> None:
         self._model = model
         self._automaton = automaton = model.automaton
@@ -83,6 +96,8 @@ class _Courses:
         self._typical = typical = model.plain.horizon.duration
         self._slack = SAME_TIME * typical
         self._grid = grid
+        self._owners = owners
+        plan = plans[0]
         self._has_phases = bool(plan.phases)
         count = len(values)
         blueprint = model.blueprint
@@ -102,8 +117,9 @@ class _Courses:
             states[:, index] = initial_value(model.plain, start, named) if start else state.initial
         self._part["sizes"][:] = np.where(states != 0, np.abs(states), _LEAST_SIZE if careful else 1.0)
         self._part["misses"][:] = NO_MISS
-        self._moves = move_lists(plan, len(automaton.stages))
-        frames[:, Cell.BUDGET] = _MOST_STEPS + _MOST_STEPS_A_STOP * (len(grid) + len(self._moves.table))
+        self._moves = move_lists(plans, len(automaton.stages))
+        frames[:, Cell.MOVE] = self._moves.firsts[owners, 0]
+        frames[:, Cell.BUDGET] = self._budget = _MOST_STEPS + _MOST_STEPS_A_STOP * (len(grid) + len(plan.starts))
         frames[:, [Cell.GUARD_POLES, Cell.TOLERANCE, Cell.SCALE]] = careful, tolerance, typical
         frames[:, [Cell.VOTES_NEEDED, Cell.STEP]] = _FIRST_VOTES_NEEDED, typical / CELLS
         self._failed: Flags = np.asarray(~np.isfinite(states).all(axis=1))
@@ -186,7 +202,8 @@ class _Courses:
         # A named expression may lack a value, but nothing that counts.
         counted = np.column_stack([self._part["states"], misses, closed[:, -1]])
         failed = self._failed | ~np.isfinite(counted).all(axis=1) | (self._time <= 0)
-        return Outcomes(self._record, last, closed[:, -1].copy(), self._edges, misses, scales, times, failed)
+        steps = self._budget - self._frames[:, Cell.BUDGET]
+        return Outcomes(self._record, last, closed[:, -1].copy(), self._edges, misses, scales, times, failed, steps)
 
     def _note_closing(self, members: Members, closed: Floats, due: Flags) -> None:
         count = self._closing.shape[2]
@@ -319,7 +336,7 @@ class _Courses:
         self._values[members, self._model.first_mode + phase] = 1.0
         self._edges[members, phase] = self._time[members]
         if self._has_phases:
-            self._frames[members, Cell.MOVE] = self._moves.firsts[phase]
+            self._frames[members, Cell.MOVE] = self._moves.firsts[self._owners[members], phase]
             self._frames[members, Cell.SHIFT] = self._time[members]
 
     def _close_marks(self, members: Members) -> None:

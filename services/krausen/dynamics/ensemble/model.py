@@ -24,6 +24,8 @@ from krausen.problem.model import Problem, State, bounds_of
 
 Members = NDArray[np.intp]
 
+# About what one step of one member takes, for each number, name and operation in its equations.
+_SECONDS_A_TERM = 1e-9
 _INTEGRAL = "the objective's integral"
 
 
@@ -81,6 +83,8 @@ class EnsembleModel:
         # For each closing limit, its time. That of the end is infinite.
         times = [math.inf] * len(plain.final_constraints) + [each.time for each in automaton.timed_limits]
         self.closing_times = np.array([at for at, x in zip(times, closing, strict=True) if x.penalty is None])
+        equations = (*(each.rate for each in self.states), *(each.expression for each in plain.definitions))
+        self.step_seconds = _SECONDS_A_TERM * sum(len(each.postfix) for each in equations) * (1 + len(plain.algebraics))
         self._key = self.blueprint.key
 
     def advance(

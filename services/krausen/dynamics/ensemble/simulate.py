@@ -1,6 +1,6 @@
 """`simulate_many`, and the `PlanSimulator` behind it, which runs one plan for one set of members after another."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -116,16 +116,15 @@ class PlanSimulator:
         self._tolerance = tolerance
         self._model = ensemble_model(replace(with_target_resolved(problem), scenarios=()))
         self._defaults = {each.name: each.value for each in self._model.plain.parameters}
-        for stage, planned in zip(self._model.automaton.stages, plan.phases, strict=False):
-            if stage.duration and stage.phase.is_chosen:
-                self._defaults[stage.duration] = planned.end - planned.start
+        # A guess at the seconds of the latest run, which is the same on every machine.
+        self.cost = 0.0
 
     @cached_property
     def time(self) -> Floats:
         """The grid. With phases, it has the steps that each takes under the problem's own parameters."""
         if not self.problem.phases:
             return np.append(self.plan.starts, self.plan.phases[0].end)
-        nominal = self._follow({}, 1, np.empty(0))
+        nominal = self._follow({}, [self.plan], 1, np.empty(0))
         if nominal.failed[0]:
             return np.linspace(0, self.problem.horizon.duration, self.problem.horizon.steps + 1)
         edges = nominal.edges[0]
@@ -139,26 +138,34 @@ class PlanSimulator:
             grid = np.union1d(grid, snap_to(grid, 1e-6 * edges[-1], moves[moves < edges[index + 1]]))
         return grid
 
-    def run(self, parameters: Mapping[str, Floats], *, record: bool = True) -> Ensemble:
-        """One member for each entry of the arrays, which are taken to be sound. Without `record`, it has no times."""
+    def run(
+        self, parameters: Mapping[str, Floats], *, grid: Floats | None = None, plans: Sequence[RecipePlan] = ()
+    ) -> Ensemble:
+        """One member for each entry of the arrays, which are taken to be sound.
+
+        `grid` replaces `time`, and may be empty. `plans` replace the plan, each for an equal stretch of the members.
+        """
+        plans = plans or [self.plan]
         problem = self.problem
         model = self._model
-        count = max(map(len, parameters.values()), default=1)
-        grid = self.time if record or model.has_path_penalty else np.empty(0)
+        count = max(map(len, parameters.values()), default=len(plans))
+        if grid is None or (model.has_path_penalty and not grid.size):
+            grid = self.time
         if count * len(grid) * len(model.names) > _MOST_RECORDED:
             most = _MOST_RECORDED // (len(grid) * len(model.names))
             reason = f"{count:,} members are too many to keep in memory. Run at most {most:,} at a time."
             raise InputError(reason, origin=problem.origin)
         cases = [dict(scenario.parameters) for scenario in problem.scenarios] or [{}]
-        first = self._follow({**parameters, **cases[0]}, count, grid)
-        objectives = [self._objective(first, grid)]
+        first = self._follow({**parameters, **cases[0]}, plans, count, grid)
+        objectives = [self._objective(first, plans, grid)]
         for case in cases[1:]:
-            other = self._follow({**parameters, **case}, count, grid)
-            objectives.append(self._objective(other, grid))
+            other = self._follow({**parameters, **case}, plans, count, grid)
+            objectives.append(self._objective(other, plans, grid))
             first.failed[:] |= other.failed
             worse = other.misses > first.misses
             for name in ("misses", "scales", "miss_times"):
                 np.copyto(getattr(first, name), getattr(other, name), where=worse)
+        self.cost = len(cases) * float(first.steps.sum()) * model.step_seconds
         signed = model.sign * np.array(objectives)
         objective = model.sign * (signed.max(axis=0) if problem.scenario_objective == "worst" else signed.mean(axis=0))
         failed = first.failed | ~np.isfinite(objective)
@@ -192,15 +199,21 @@ class PlanSimulator:
             reason = error.reason
         return f"{int(failed.sum()):,} of {len(failed):,} runs failed. With {shown or 'its own parameters'}: {reason}"
 
-    def _follow(self, parameters: Mapping[str, Any], count: int, grid: Floats) -> Outcomes:
+    def _follow(self, parameters: Mapping[str, Any], plans: Sequence[RecipePlan], count: int, grid: Floats) -> Outcomes:
         values = np.empty((count, len(self._defaults)))
-        for index, (name, default) in enumerate(self._defaults.items()):
-            values[:, index] = parameters.get(name, default)
+        given = {**self._defaults, **parameters}
+        for index, stage in enumerate(self._model.automaton.stages):
+            if stage.duration and stage.phase.is_chosen and self.plan.phases:
+                lengths = [plan.phases[index].end - plan.phases[index].start for plan in plans]
+                given[stage.duration] = np.repeat(lengths, count // len(plans))
+        for index, name in enumerate(self._defaults):
+            values[:, index] = given[name]
         with np.errstate(all="ignore"):
-            return followed(self._model, self.plan, values, grid, self._tolerance)
+            return followed(self._model, plans, values, grid, self._tolerance)
 
-    def _objective(self, found: Outcomes, grid: Floats) -> Floats:
-        cost: Any = move_cost(self.problem, self.plan.controls)
+    def _objective(self, found: Outcomes, plans: Sequence[RecipePlan], grid: Floats) -> Floats:
+        costs = [float(move_cost(self.problem, plan.controls)) for plan in plans]
+        cost = np.repeat(costs, len(found.failed) // len(plans))
         if self._model.has_path_penalty:
             widths = np.diff(np.minimum(grid, found.edges[:, -1:]), append=found.edges[:, -1:])
             # The end weighs as much as the grid's last step.

@@ -3,11 +3,13 @@
 The *stops* are on the run's clock. A row has the time, the grid point that it is or -1, the limits of the model's clock
 and the lines of its inputs. Members whose parameters move a pulse or a switch in time have lists of their own.
 
-The *moves* have a list for each phase, on that phase's clock. A row has the time and the controls.
+The *moves* have a list for each phase of each plan, on that phase's clock. A row has the time and the controls.
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -61,13 +63,14 @@ def stop_lists(problem: Problem, terms: TimeTerms, parameters: Floats, grid: Flo
     return Lists(whole, firsts[kinds.ravel()])
 
 
-def move_lists(plan: RecipePlan, phases: int) -> Lists:
+def move_lists(plans: Sequence[RecipePlan], phases: int) -> Lists:
+    """Its `firsts` are by plan and phase."""
     tables = []
-    for phase in range(phases):
+    for plan, phase in product(plans, range(phases)):
         times, rows = plan.moves(phase, 0.0)
         moved = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))
         tables.append(_closed(np.column_stack([times, rows])[moved]))
-    return Lists(np.concatenate(tables), np.cumsum([0, *map(len, tables[:-1])]))
+    return Lists(np.concatenate(tables), np.cumsum([0, *map(len, tables[:-1])]).reshape(-1, phases))
 
 
 def _closed(table: Floats) -> Floats:
