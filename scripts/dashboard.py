@@ -157,6 +157,27 @@ def rows() -> dict[str, list[Panel]]:
             latency("Slice work", "One operation of a solver on its slices.", "slice_work_duration", span=6),
             latency("Calls", "Calls of clients, without streams and control steps.", "rpc_duration", UNARY, span=6),
         ],
+        "Studies": [
+            graph(
+                "Tasks left",
+                "The tasks that the running studies know of and lack. Each can use a solver.",
+                {"tasks left": total("krausen_study_tasks_left"), "solvers connected": connected},
+                span=6,
+            ),
+            graph(
+                "Tasks",
+                "A task that was lost with its solver is run again.",
+                {"{{outcome}}": increase("krausen_study_tasks_total", by="outcome")},
+                span=6,
+            ),
+            latency("Task", "From handing it out to its output.", "study_task_duration", span=6),
+            graph(
+                "Studies ended",
+                "Optimal means that the study has its answer.",
+                {"{{outcome}}": increase("krausen_study_jobs_total", by="outcome")},
+                span=6,
+            ),
+        ],
         "Control sessions": [
             graph(
                 "Sessions",

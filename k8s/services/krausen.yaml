@@ -125,7 +125,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [krausen.dev]
-    resources: [optimalcontroljobs, fitjobs, solverpools, optimalcontroljobs/status, fitjobs/status, solverpools/status]
+    resources: [optimalcontroljobs, fitjobs, studyjobs, solverpools, optimalcontroljobs/status, fitjobs/status, studyjobs/status, solverpools/status]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -140,7 +140,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [krausen.dev]
-    resources: [optimalcontroljobs, fitjobs, solverpools]
+    resources: [optimalcontroljobs, fitjobs, studyjobs, solverpools]
     verbs: [create, update, patch, delete, deletecollection]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -155,13 +155,13 @@ metadata:
   namespace: krausen
 rules:
   - apiGroups: [krausen.dev]
-    resources: [optimalcontroljobs, fitjobs]
+    resources: [optimalcontroljobs, fitjobs, studyjobs]
     verbs: [get, list, watch, delete]
   - apiGroups: [krausen.dev]
     resources: [solverpools]
     verbs: [list, watch]
   - apiGroups: [krausen.dev]
-    resources: [optimalcontroljobs/status, fitjobs/status, solverpools/status]
+    resources: [optimalcontroljobs/status, fitjobs/status, studyjobs/status, solverpools/status]
     verbs: [update]
   - apiGroups: ['']
     resources: [configmaps]
@@ -170,7 +170,7 @@ rules:
     resources: [events]
     verbs: [create]
   - apiGroups: [krausen.dev]
-    resources: [optimalcontroljobs, fitjobs]
+    resources: [optimalcontroljobs, fitjobs, studyjobs]
     verbs: [patch]
   - apiGroups: [krausen.dev]
     resources: [solverpools]

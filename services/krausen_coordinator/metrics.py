@@ -62,7 +62,7 @@ class CoordinatorMetrics:
         self.store_free = gauge("store_free_bytes", "Free space on the file system that holds the store.")
         self.jobs = counter("jobs", "Jobs that have ended.", "outcome")
         self._jobs_by_kind = {
-            name: counter(f"{name}_jobs", f"Those of the ended jobs that were {name}s.", "outcome")
+            name: counter(f"{name}_jobs", f"The ended jobs of the kind {name}.", "outcome")
             for name, kind in KINDS.items()
             if kind.counted_statuses
         }

@@ -12,7 +12,7 @@ class OperatorMetrics:
 
         self.leader = gauge("leader", "1 if this replica holds the Lease.")
         self.coordinator_up = gauge("coordinator_up", "1 if this replica is active and the coordinator answers it.")
-        self._jobs = gauge("jobs", "OptimalControlJobs and FitJobs, by phase.", "phase")
+        self._jobs = gauge("jobs", "OptimalControlJobs, FitJobs and StudyJobs, by phase.", "phase")
         self._tenant_jobs = gauge("tenant_jobs", "The same, by their namespace too.", "tenant", "phase")
         self._counted: set[tuple[str, str]] = set()
         self.desired = gauge("pool_desired_replicas", "The solvers that a pool asks for.", "pool")

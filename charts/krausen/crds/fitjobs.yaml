@@ -607,6 +607,9 @@ spec:
                 - specDigest
                 - textDigest
                 type: object
+              tasks:
+                description: 'Of a study: the tasks that are done and those known so far, as in 3/40. It is updated every few seconds.'
+                type: string
               verdict:
                 description: 'Whether the model follows the data: good, poor, sigmas_too_large or untested.'
                 type: string

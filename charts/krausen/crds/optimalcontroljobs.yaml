@@ -314,6 +314,9 @@ spec:
                 - specDigest
                 - textDigest
                 type: object
+              tasks:
+                description: 'Of a study: the tasks that are done and those known so far, as in 3/40. It is updated every few seconds.'
+                type: string
             type: object
         required:
         - spec

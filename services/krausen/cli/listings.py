@@ -34,6 +34,8 @@ def print_job(job: "Job") -> None:
         rows.append(("Reason", job.failure.message))
     elif job.latest:
         rows.append(("Latest", iteration_text(job.latest)))
+    if job.tasks_total:
+        rows.append(("Progress", tasks_text(job.tasks_done, job.tasks_total)))
     print_summary(f"{job.id}: {job.state}", rows, good=job.state != "failed")
 
 
@@ -78,8 +80,14 @@ def iteration_text(entry: "Iteration") -> str:
     )
 
 
+def tasks_text(done: int, total: int) -> str:
+    return f"{done:,} of {total:,} tasks"
+
+
 def _row(job: "Job") -> tuple[str, ...]:
     outcome = job.failure.cause.replace("_", " ") if job.failure else ""
+    if job.tasks_total and not job.failure:
+        outcome = tasks_text(job.tasks_done, job.tasks_total)
     if summary := job.summary:
         outcome = summary.status + ("" if summary.objective is None else f" {summary.objective:.7g}")
         outcome += f", {summary.verdict}" if summary.verdict else ""

@@ -12,7 +12,7 @@ import typer
 from krausen.base.errors import AS_IMPORTED, InputError, KrausenError
 from krausen.base.signals import interrupt_on_console_events
 from krausen.cli import exit_status
-from krausen.cli.commands import jobs, record, sessions
+from krausen.cli.commands import jobs, record, sessions, study
 from krausen.cli.commands.check import check
 from krausen.cli.commands.control.command import control
 from krausen.cli.commands.data import data
@@ -25,6 +25,7 @@ from krausen.cli.commands.solve import solve
 from krausen.cli.commands.steady_state import steady_state
 from krausen.cli.commands.tune import tune
 from krausen.cli.commands.up import up
+from krausen.cli.flags import Command
 from krausen.cli.terminal import harmless, print_aside, print_json, print_text
 from krausen.control.plant.link import LinkError
 from krausen.rpc.errors import JobFailedError, JobNotFoundError, ServiceError
@@ -115,7 +116,21 @@ def _application() -> typer.Typer:
         add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]}
     )
     application.callback()(_options)
-    for command in (examples, check, simulate, data, fit, solve, steady_state, control, plant, tune, up):
+    commands: tuple[Command, ...] = (
+        examples,
+        check,
+        simulate,
+        data,
+        fit,
+        solve,
+        *study.commands(),
+        steady_state,
+        control,
+        plant,
+        tune,
+        up,
+    )
+    for command in commands:
         application.command()(command)
     application.command("import")(import_model)
     application.add_typer(jobs.application(), name="jobs")

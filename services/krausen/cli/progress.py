@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from krausen.cli.listings import iteration_text
+from krausen.cli.listings import iteration_text, tasks_text
 from krausen.cli.terminal import harmless, is_terminal, print_aside
 
 if TYPE_CHECKING:
@@ -68,6 +68,11 @@ def status_line() -> Iterator[Callable[[str], None]]:
     """The same, for work that says in its own words how far it is."""
     with _display() as display:
         yield display.status
+
+
+def task_display(show: Callable[[str], None]) -> Callable[[int, int], None]:
+    """The `progress` of a study, for a status line."""
+    return lambda done, total: show(tasks_text(done, total))
 
 
 @contextmanager

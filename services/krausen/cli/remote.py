@@ -1,10 +1,10 @@
-"""Where a solve, a fit or a controller runs: in this process, on a running coordinator, or on a stack of its own."""
+"""Where a solve, a fit, a study or a controller runs: in this process, on a coordinator, or on a stack of its own."""
 
 import os
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import krausen
 from krausen.base.errors import InputError
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from krausen.optimize.options import SolveOptions
     from krausen.optimize.result import Iteration, Result
     from krausen.problem.model import Problem
+    from krausen.studies.spec import StudyName
 
 
 def solve_somewhere(
@@ -47,6 +48,27 @@ def fit_somewhere(
         return fit_here(problem, spec, progress)
     with terminate_like_interrupt(), _client(workers, server) as client:
         return client.fit(problem, spec, progress=progress)
+
+
+def study_somewhere(
+    study: "StudyName",
+    problem: "Problem",
+    options: Mapping[str, Any],
+    workers: int | None,
+    server: str | None,
+    progress: Callable[[int, int], None],
+) -> tuple["Problem", Any]:
+    """The problem with the overrides and the fitted values in it, and the study's result."""
+    from krausen.studies.functions import run_study
+    from krausen.studies.specify import specify_study
+
+    is_local = _is_local(workers, server)
+    # Bad options are refused before anything is started.
+    changed, spec = specify_study(study, problem, options)
+    if is_local:
+        return changed, run_study(changed, spec, progress)
+    with terminate_like_interrupt(), _client(workers, server) as client:
+        return changed, client.study(study, problem, progress=progress, **options)
 
 
 @contextmanager

@@ -4,6 +4,7 @@ The SDK, the coordinator, the solvers and the operator look a kind up, and never
 
 Most kinds are *map and combine*: independent tasks run on any solvers, and one solver combines their outputs.
 Such a kind gives a `TaskWork` and has `tasks`, and gets spreading, checkpoints and recovery from the shared runner.
+A kind that goes in several stages, or has too many outputs to keep, gives a `StagedWork` and has `stages`.
 A solve has a runner of its own, because its slices talk in every iteration.
 """
 
@@ -47,6 +48,11 @@ class TaskWork:
     task_seconds: float
 
 
+@dataclass(frozen=True)
+class StagedWork(TaskWork):
+    """A checked job of stages. The guess is of its largest."""
+
+
 Work = SolveWork | TaskWork
 
 
@@ -61,6 +67,32 @@ class Tasks(Protocol[Combined]):
 
     def combine(self, outputs: Sequence[Any]) -> Combined:
         """The job's result, from the outputs of all tasks in their order."""
+
+
+@dataclass(frozen=True)
+class StageView(Generic[Combined]):
+    """A job of stages after a fold. It is over if all of the stage's `tasks` are `folded`."""
+
+    state: object
+    # What the stage's tasks need.
+    brief: object
+    tasks: int
+    folded: int
+    # The result, or what there is of it so far, if anything.
+    result: Combined | None
+
+
+class Stages(Protocol[Combined]):
+    """A job of stages on one solver. All that it takes and gives is in types that `rpc.solver.codec` carries."""
+
+    def run(self, brief: Any, index: int, tick: Callable[[], None]) -> object:
+        """The output of one task, which must depend on the request, the brief and the index alone.
+
+        It calls `tick` often, which raises if the job was cancelled.
+        """
+
+    def fold(self, state: Any, outputs: Sequence[Any]) -> StageView[Combined]:
+        """Add the stage's next outputs to its state, which is None at first. After its last, the next stage begins."""
 
 
 @dataclass(frozen=True)
@@ -90,8 +122,9 @@ class JobKind(Generic[RequestMessage, ResultMessage]):
     problem: Callable[[RequestMessage], Problem]
     # What two requests with one request id must agree in.
     identity: Callable[[RequestMessage], Message] = lambda request: request
-    # Runs on a solver, so only this may load the compiler. None for a solve.
+    # Runs on a solver, so only this or `stages` may load the compiler. A solve has neither.
     tasks: Callable[[RequestMessage], Tasks[ResultMessage]] | None
+    stages: Callable[[RequestMessage], Stages[ResultMessage]] | None = None
     summary: Callable[[ResultMessage], jobs_pb2.ResultSummary]
     # The method of `Client` that fetches a result.
     result_method: str

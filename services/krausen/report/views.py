@@ -21,13 +21,14 @@ from krausen.report.fit.view import FIT_VIEW
 from krausen.report.formats import html
 from krausen.report.formats.figures import figure_of
 from krausen.report.result.view import RESULT_VIEW, SIMULATION_VIEW
+from krausen.report.study.view import STUDY_VIEWS
 from krausen.report.view import View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-VIEWS: tuple[View[Any], ...] = (FIT_VIEW, SIMULATION_VIEW, RESULT_VIEW, RUN_VIEW)
+VIEWS: tuple[View[Any], ...] = (*STUDY_VIEWS, FIT_VIEW, SIMULATION_VIEW, RESULT_VIEW, RUN_VIEW)
 # A notebook shows this many rows of a table.
 _MOST_ROWS = 40
 
@@ -73,7 +74,7 @@ def notebook_html(record: Presentable) -> str:
 
 
 def load_result(path: str | os.PathLike[str], problem: Problem | None = None) -> Any:
-    """The result, simulation, fit or run that `save` or `--out` wrote, from the folder or from its JSON file.
+    """The result, simulation, fit, study or run that `save` or `--out` wrote, from the folder or from its JSON file.
 
     The files do not hold the problem. Give it to have units in the plots, and a fresh report from `save`.
     """

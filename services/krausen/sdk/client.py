@@ -1,4 +1,4 @@
-"""`Client` and `AsyncClient`: the calls on jobs. `session_calls` adds those on control sessions.
+"""`Client` and `AsyncClient`: the calls on jobs. `session_calls` and `study_calls` add to them.
 
 The logic is written once, for asyncio. The blocking client runs that same code on a transport that never suspends.
 """
@@ -21,22 +21,29 @@ from krausen.jobs.fit import as_iterations, fit_request
 from krausen.jobs.kind import JobKind, ResultMessage
 from krausen.jobs.registry import AnyKind, known_kind, work_in
 from krausen.jobs.solve import KIND as SOLVE
+from krausen.jobs.study import KIND as STUDY
+from krausen.jobs.study import study_from_message
 from krausen.optimize.options import SolveOptions, with_overrides
 from krausen.optimize.result import Iteration, Result
 from krausen.problem.model import Problem
-from krausen.rpc.errors import ServiceError, UnreachableError
+from krausen.rpc.errors import AuthenticationError, ServiceError, UnreachableError
 from krausen.rpc.messages.fit import check_understood, fit_from_message
 from krausen.rpc.messages.jobs import Demand, Job, JobState, JobUpdate, error_of, input_error
 from krausen.rpc.messages.mapping import from_message
 from krausen.rpc.messages.result import result_from_message
 from krausen.rpc.messages.solve import request_to_message
+from krausen.rpc.messages.study import study_request_to_message
 from krausen.rpc.names import checked_pool, checked_priority, checked_tenant
 from krausen.rpc.v1 import jobs_pb2
 from krausen.sdk.arguments import check_limit, checked_id, checked_seconds, state_numbers
 from krausen.sdk.connection import RetryingChannel
 from krausen.sdk.endpoint import endpoint
 from krausen.sdk.session_calls import AsyncSessionCalls, SessionCalls
+from krausen.sdk.study_calls import AsyncStudyCalls, StudyCalls
 from krausen.sdk.transport import AsyncTransport, BlockingTransport, Transport, finish
+from krausen.studies.spec import StudyName
+from krausen.studies.specify import specify_study
+from krausen.studies.stages import StudyProgress
 
 if TYPE_CHECKING:
     from krausen.estimate.fitting.options import Data
@@ -45,11 +52,12 @@ if TYPE_CHECKING:
 Progress = Callable[[Iteration], None]
 
 _PAGE = 500
+_ENVELOPE: dict[str, Any] = {"request_id": None, "deadline": None, "priority": 0, "pool": "", "tenant": ""}
 # Whoever stopped a solve is waiting to get away.
 _ABANDON_SECONDS = 2.0
 
 
-class AsyncClient(AsyncSessionCalls):
+class AsyncClient(AsyncSessionCalls, AsyncStudyCalls):
     """`Client` for asyncio: the same arguments and methods. Use it on one event loop."""
 
     _transport: ClassVar[type[Transport]] = AsyncTransport
@@ -96,9 +104,21 @@ class AsyncClient(AsyncSessionCalls):
         priority: int = 0,
         pool: str = "",
         tenant: str = "",
+        confidence: float | None = None,
+        fit: Any = None,
         **options: Unpack[SolveOptions],
     ) -> Result:
-        envelope = _envelope(request_id=request_id, deadline=deadline, priority=priority, pool=pool, tenant=tenant)
+        placing: Any = {
+            "request_id": request_id,
+            "deadline": deadline,
+            "priority": priority,
+            "pool": pool,
+            "tenant": tenant,
+        }
+        if confidence is not None or fit is not None:
+            safe: Result = await self.study("confidence", problem, confidence=confidence, fit=fit, **placing, **options)
+            return safe
+        envelope = _envelope(**placing)
         request = _submission(envelope, SOLVE, request_to_message(problem, **options))
         job = await self._run(request, progress, keep=bool(request_id))
         result = result_from_message(await self._fetch(SOLVE, job, problem.origin))
@@ -154,6 +174,28 @@ class AsyncClient(AsyncSessionCalls):
         work = await self._connection.transport.compute(lambda: fit_request(problem, data, options))
         envelope = _envelope(request_id=request_id, deadline=deadline, priority=priority, pool=pool, tenant=tenant)
         return await self._submit(_submission(envelope, FIT, work))
+
+    async def study(self, study: StudyName, problem: Problem, **options: Any) -> Any:
+        progress = options.pop("progress", None)
+        keep = bool(options.get("request_id"))
+        problem, request = await self._study_submission(study, problem, options)
+        job = await self._run(request, None, keep=keep, tasks=progress)
+        return with_provenance(study_from_message(await self._fetch(STUDY, job, problem.origin)), problem)
+
+    async def submit_study(self, study: StudyName, problem: Problem, **options: Any) -> Job:
+        return await self._submit((await self._study_submission(study, problem, options))[1])
+
+    async def study_result(self, job_id: str, *, progress: StudyProgress | None = None, partial: bool = False) -> Any:
+        job = await self.get(job_id) if partial else await self._wait(job_id, STUDY, None, progress)
+        _check_kind(job, STUDY)
+        return await self._with_problem(study_from_message(await self._fetch(STUDY, job, None, partial=partial)), job)
+
+    async def _study_submission(
+        self, study: StudyName, problem: Problem, options: dict[str, Any]
+    ) -> tuple[Problem, jobs_pb2.SubmitJobRequest]:
+        envelope = _envelope(**{name: options.pop(name, default) for name, default in _ENVELOPE.items()})
+        problem, spec = await self._connection.transport.compute(lambda: specify_study(study, problem, options))
+        return problem, _submission(envelope, STUDY, study_request_to_message(problem, spec))
 
     async def get(self, job_id: str) -> Job:
         response = await self._connection.call("GetJob", jobs_pb2.GetJobRequest(job_id=checked_id(job_id)))
@@ -215,12 +257,19 @@ class AsyncClient(AsyncSessionCalls):
     async def demand(self) -> Demand:
         return from_message(Demand, await self._connection.call("GetDemand", jobs_pb2.GetDemandRequest()))
 
-    async def _run(self, request: jobs_pb2.SubmitJobRequest, progress: Progress | None, *, keep: bool) -> Job:
+    async def _run(
+        self,
+        request: jobs_pb2.SubmitJobRequest,
+        progress: Progress | None,
+        *,
+        keep: bool,
+        tasks: StudyProgress | None = None,
+    ) -> Job:
         """Submit a job and wait for its end. Unless `keep` is set, it is cancelled if the caller stops."""
         job = None
         try:
             job = await self._submit(request)
-            return await self._wait(job.id, known_kind(job), progress)
+            return await self._wait(job.id, known_kind(job), progress, tasks)
         except BaseException as error:
             # Cancelling is for when the caller stops: Ctrl-C, a cancelled task, or an error from `progress`.
             # Whoever gave a request id can come back for the job, and may be sharing it with another caller.
@@ -235,21 +284,32 @@ class AsyncClient(AsyncSessionCalls):
             _, work = work_in(request)
             raise input_error(str(error), work.problem.origin) from None
 
-    async def _wait(self, job_id: str, kind: AnyKind, progress: Progress | None) -> Job:
+    async def _wait(
+        self, job_id: str, kind: AnyKind, progress: Progress | None, tasks: StudyProgress | None = None
+    ) -> Job:
         with _naming(job_id):
             async with aclosing(self.watch(job_id, iterations=progress is not None)) as updates:
                 async for update in updates:
                     _check_kind(update.job, kind)
+                    if tasks is not None:
+                        tasks(update.job.tasks_done, update.job.tasks_total)
                     if progress is not None:
                         for iteration in update.iterations:
                             progress(iteration)
         return update.job
 
-    async def _fetch(self, kind: JobKind[Any, ResultMessage], job: Job, origin: str | None) -> ResultMessage:
-        if job.state != "succeeded":
+    async def _fetch(
+        self, kind: JobKind[Any, ResultMessage], job: Job, origin: str | None, *, partial: bool = False
+    ) -> ResultMessage:
+        if job.state != "succeeded" and not partial:
             raise error_of(job, origin)
-        with _naming(job.id):
-            responses = await self._connection.collect("FetchResult", jobs_pb2.FetchResultRequest(job_id=job.id))
+        try:
+            with _naming(job.id):
+                request = jobs_pb2.FetchResultRequest(job_id=job.id, partial=partial)
+                responses = await self._connection.collect("FetchResult", request)
+        except KrausenError as error:
+            # It ended before it had anything to show.
+            raise error_of(job, origin) if job.done and not job.summary and _is_refusal(error) else error from None
         return kind.fetched_result(responses)
 
     async def _fetch_fit(self, job: Job, origin: str | None) -> Fit:
@@ -301,6 +361,10 @@ def _submission(envelope: jobs_pb2.SubmitJobRequest, kind: AnyKind, work: Any) -
     return request
 
 
+def _is_refusal(error: KrausenError) -> bool:
+    return not isinstance(error, UnreachableError | AuthenticationError)
+
+
 def _check_kind(job: Job, expected: AnyKind) -> None:
     kind = known_kind(job)
     if kind is not expected:
@@ -311,7 +375,7 @@ class _BlockingClient(AsyncClient):
     _transport = BlockingTransport
 
 
-class Client(SessionCalls):
+class Client(SessionCalls, StudyCalls):
     """A connection to a coordinator. Threads may share it.
 
     `address`, `token` and `tls_ca` (the path of a CA's certificate, which turns TLS on) default to KRAUSEN_SERVER,
@@ -360,6 +424,8 @@ class Client(SessionCalls):
         priority: int = 0,
         pool: str = "",
         tenant: str = "",
+        confidence: float | None = None,
+        fit: Any = None,
         **options: Unpack[SolveOptions],
     ) -> Result:
         """`krausen.solve` on the coordinator's solvers.
@@ -369,6 +435,8 @@ class Client(SessionCalls):
         return finish(
             self._core.solve(
                 problem,
+                confidence=confidence,
+                fit=fit,
                 progress=progress,
                 request_id=request_id,
                 deadline=deadline,

@@ -13,6 +13,7 @@ import numpy as np
 from krausen.base.errors import InputError
 from krausen.base.messages import listed, quoted
 from krausen.base.options import Form, check_names, defaults_of, names_in, options_of
+from krausen.estimate.fitting.inputs.checks import check_known
 from krausen.estimate.fitting.inputs.choices import sigma_parts
 from krausen.estimate.fitting.result import Fit
 from krausen.estimate.fitting.spec import MeasuredQuantity
@@ -33,6 +34,7 @@ def specify_study(study: StudyName, problem: Problem, given: Options) -> tuple[P
     function = "solve" if study == "confidence" else study
     if not isinstance(problem, Problem):
         raise TypeError(f"{function} takes a Problem, not {type(problem).__name__}: call krausen.load first")
+    check_known([study], list(_SPECIFIERS), "a study")
     record = RECORDS.get(study, SolveOptions)
     extra = defaults_of(ConfidenceOptions) if study == "confidence" else {}
     check_names(record, given.keys() - extra.keys(), function)

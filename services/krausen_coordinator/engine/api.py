@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 # Every method of this gRPC service needs the solver token.
 SOLVER_SERVICE = "krausen.v1.SolverService"
+# The checkpoint that is a job's result so far, as it is. The store keeps it if the job ends without a result.
+PARTIAL_RESULT = "partial"
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,8 @@ class JobTicket:
     on_iterations: Callable[[Sequence[Iteration]], None]
     # Hears how a worker died under it.
     on_crash: Callable[[str], None]
+    # Hears how many tasks of a job of stages are done, and how many are known.
+    on_tasks: Callable[[int, int], None] = lambda _done, _total: None
 
 
 # Whether a tenant's slot in a pool is due to another tenant, if it had so many more slots than it has.

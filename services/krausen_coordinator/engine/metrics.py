@@ -1,4 +1,4 @@
-"""The Prometheus metrics of solvers, checkpoints and slices."""
+"""The Prometheus metrics of solvers, checkpoints, slices and studies."""
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
@@ -27,5 +27,11 @@ class EngineMetrics:
             "Bytes to and from solvers: the operations of sliced iterations, progress, and all else.",
             kind=("iteration", "progress", "bulk"),
         )
+        self.tasks = counter("study_tasks", "Tasks of studies, done or lost with a solver.", outcome=("done", "lost"))
+        self.task = histogram("study_task", "Time from handing out a task of a study to its output.")
+        # By the runner of each study. Scrapes come on other threads, and copying a dict's values is atomic.
+        self.tasks_left: dict[object, int] = {}
+        left = Gauge("krausen_study_tasks_left", "Tasks that the running studies know of and lack.", registry=registry)
+        left.set_function(lambda: sum(list(self.tasks_left.values())))
         self.iteration = histogram("iteration", "Time for one iteration, of any algorithm but IPOPT.")
         self.slice_work = histogram("slice_work", "Time that a solver spent on one operation on its slices.")

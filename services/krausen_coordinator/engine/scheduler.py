@@ -9,7 +9,7 @@ from typing import Any, cast
 import grpc
 from prometheus_client import CollectorRegistry
 
-from krausen.jobs.kind import SolveWork
+from krausen.jobs.kind import SolveWork, StagedWork
 from krausen.rpc.solver.messages import BeginJob, ProgressBatch
 from krausen.rpc.v1.jobs_pb2 import ConnectedSolver
 from krausen.rpc.v1.solver_pb2_grpc import add_SolverServiceServicer_to_server
@@ -25,6 +25,7 @@ from krausen_coordinator.engine.runners.allocation import Allocation
 from krausen_coordinator.engine.runners.checkpoint_writer import CheckpointWriter
 from krausen_coordinator.engine.runners.map_combine import MapCombineRunner
 from krausen_coordinator.engine.runners.solve import SolveRunner
+from krausen_coordinator.engine.runners.stages import StageRunner
 from krausen_coordinator.engine.session_scheduler import SessionScheduler
 from krausen_coordinator.engine.solvers.connection import Workload
 from krausen_coordinator.engine.solvers.registry import SolverRegistry
@@ -33,7 +34,7 @@ from krausen_coordinator.engine.solvers.service import SolverService
 # Each sliced run under way has a thread, which mostly waits. They are made as they are needed.
 _MOST_THREADS = 1024
 
-Runner = SolveRunner | MapCombineRunner
+Runner = SolveRunner | MapCombineRunner | StageRunner
 
 
 class Scheduler:
@@ -118,13 +119,15 @@ class Scheduler:
 
     async def _run(self, ticket: JobTicket, allocation: Allocation) -> JobResult:
         job = await ticket.read()
-        runner = self._running[ticket] = self._runner_for(job)
+        runner = self._running[ticket] = self._runner_for(job, ticket)
         allocation.workload.problem = job.work.problem
         allocation.workload.large = runner.sizing.large
         allocation.begin(BeginJob(job.kind.name, job.request))
         return await runner.run(allocation)
 
-    def _runner_for(self, job: CheckedJob) -> Runner:
+    def _runner_for(self, job: CheckedJob, ticket: JobTicket) -> Runner:
+        if isinstance(job.work, StagedWork):
+            return StageRunner(job.kind, job.work, ticket)
         if isinstance(job.work, SolveWork):
             return SolveRunner(job.kind, job.work, self._threads)
         return MapCombineRunner(job.kind, job.work)

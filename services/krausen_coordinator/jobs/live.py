@@ -29,6 +29,8 @@ from krausen_coordinator.store.database import Database, StoreError
 
 # Iterations are stored, and so reach watchers, in batches this many seconds apart.
 _BATCH_SECONDS = 0.05
+# The same for all other news, such as a study's count of tasks.
+_NEWS_SECONDS = 0.25
 # Deadlines follow the wall clock, which can jump while a timer runs.
 _LONGEST_SLEEP = 10.0
 _LONGEST_REASON = 500
@@ -64,6 +66,7 @@ class LiveJob:
         self._run: asyncio.Task[JobResult] | None = None
         self._wake = asyncio.Event()
         self._cancelled = self._is_ending = self._has_news = False
+        self._news_due = 0.0
         self._start_error: Exception | None = None
 
     @property
@@ -93,6 +96,7 @@ class LiveJob:
             checkpoints=self._checkpoints,
             on_iterations=self._add_iterations,
             on_crash=self._note_crash,
+            on_tasks=self._note_tasks,
         )
         try:
             self._run = engine.try_start(ticket)
@@ -145,7 +149,8 @@ class LiveJob:
                 return endings.CANCELLED
             if self._time_left() <= 0:
                 return endings.overdue(self.job)
-            if self._unsaved or self._has_news:
+            if self._unsaved or (self._has_news and time.monotonic() >= self._news_due):
+                self._news_due = time.monotonic() + _NEWS_SECONDS
                 await self._save_progress()
             with suppress(TimeoutError):
                 async with asyncio.timeout(min(self._time_left(), _BATCH_SECONDS if self._run else _LONGEST_SLEEP)):
@@ -162,6 +167,12 @@ class LiveJob:
     def _note_crash(self, reason: str) -> None:
         self.job.last_crash = reason[:_LONGEST_REASON]
         self._has_news = True
+
+    def _note_tasks(self, done: int, total: int) -> None:
+        if (done, total) != (self.job.tasks_done, self.job.tasks_total):
+            self.job.tasks_done = done
+            self.job.tasks_total = total
+            self._has_news = True
 
     async def _read_work(self) -> CheckedJob:
         if self.checked:

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator
+from contextlib import suppress
 from functools import partial
 
 import structlog
@@ -78,11 +79,12 @@ class JobService(JobServiceServicer):
         # Only the first answer is timed. The rest take as long as the job does.
         async with self._answering("WatchJob", context):
             response = await read()
-        state = pb.JOB_STATE_UNSPECIFIED
+        shown = None
         async with answering("WatchJob", context, None):
             while True:
-                if response.iterations or response.job.state != state:
-                    state = response.job.state
+                job = response.job
+                if response.iterations or (job.state, job.tasks_done, job.tasks_total) != shown:
+                    shown = job.state, job.tasks_done, job.tasks_total
                     sequence = response.sequence
                     yield response
                 if response.job.HasField("end_time"):
@@ -112,6 +114,13 @@ class JobService(JobServiceServicer):
         async with self._answering("FetchResult", context):
             stored = await self._find(request.job_id)
             number, job = stored
+            if job.state != pb.JOB_STATE_SUCCEEDED and request.partial:
+                if so_far := await self._partial_result(number):
+                    for start in range(0, len(so_far), blobs.PIECE_BYTES):
+                        yield pb.FetchResultResponse(chunk=so_far[start : start + blobs.PIECE_BYTES])
+                    return
+                # It may have succeeded meanwhile.
+                number, job = stored = await self._find(request.job_id)
             if job.state != pb.JOB_STATE_SUCCEEDED:
                 raise NoResultError(f"job {job.id} has no result: {_why_no_result(job)}")
             if (blob := await self._database.run(blobs.find, number, blobs.RESULT)) is None:
@@ -133,6 +142,13 @@ class JobService(JobServiceServicer):
     async def GetDemand(self, request: pb.GetDemandRequest, context: Context) -> pb.GetDemandResponse:
         async with self._answering("GetDemand", context):
             return self._queue.demand(listing_scope())
+
+    async def _partial_result(self, number: int) -> bytes | None:
+        """It is read whole, and again if the running job replaces it meanwhile."""
+        while blob := await self._database.run(blobs.find, number, blobs.PARTIAL):
+            with suppress(blobs.BlobGoneError):
+                return await blobs.read(self._database, blob)
+        return None
 
     async def _cancel(self, job_id: str) -> None:
         live = self._queue.live(job_id)

@@ -14,6 +14,8 @@ from krausen_coordinator.store.database import Database, Sql, StoreError
 
 PIECE_BYTES = 2**20
 RESULT = "result"
+# The checkpoint that is a result so far.
+PARTIAL = "memory/partial"
 
 
 class Blob(NamedTuple):

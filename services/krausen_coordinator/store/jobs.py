@@ -10,7 +10,7 @@ import structlog
 from krausen.rpc.v1 import jobs_pb2 as pb
 from krausen.rpc.v1.jobs_pb2 import Job, SubmitJobRequest
 from krausen.rpc.v1.result_pb2 import Iteration
-from krausen_coordinator.store.blobs import RESULT
+from krausen_coordinator.store.blobs import PARTIAL, RESULT
 from krausen_coordinator.store.checksums import DamagedError, damage, parsed, with_checksum
 from krausen_coordinator.store.database import Sql, listing_condition, marks
 
@@ -104,7 +104,7 @@ def page(db: Sql, before: int, states: Collection[int], tenant: str | None, size
 
 
 def save(db: Sql, number: int, job: Job, iterations: Sequence[Iteration] = ()) -> None:
-    """Replace a job's description and add to its iterations. A job that has ended keeps no blob but its result."""
+    """Replace a job's description and add to its iterations. One that has ended keeps only its result, or a partial."""
     if iterations:
         _add_iterations(db, number, iterations)
     ended = job.end_time.ToMicroseconds() / 1e6 if job.HasField("end_time") else None
@@ -112,10 +112,9 @@ def save(db: Sql, number: int, job: Job, iterations: Sequence[Iteration] = ()) -
     db.execute(
         "UPDATE jobs SET state = ?, ended = ?, sequence = sequence + ?, job = ?, checksum = ? WHERE number = ?", values
     )
-    if job.state == pb.JOB_STATE_SUCCEEDED:
-        db.execute("DELETE FROM blobs WHERE job = ? AND coalesce(name, '') != ?", (number, RESULT))
-    elif ended is not None:
-        db.execute("DELETE FROM blobs WHERE job = ?", (number,))
+    if ended is not None or job.state == pb.JOB_STATE_SUCCEEDED:
+        kept = RESULT if job.state == pb.JOB_STATE_SUCCEEDED else PARTIAL
+        db.execute("DELETE FROM blobs WHERE job = ? AND coalesce(name, '') != ?", (number, kept))
 
 
 def fail_damaged(db: Sql, stored: StoredJob, error: DamagedError) -> None:

@@ -238,7 +238,7 @@ class JobReconciler:
     def _suspend(self) -> None:
         status = self._status
         self._memo.cancel_errands()
-        status.job_id = status.submission = status.progress = status.start_time = None
+        status.job_id = status.submission = status.progress = status.tasks = status.start_time = None
         enter(status, "Suspended", "Suspended", "The job starts when spec.suspend is false.")
 
     def _start(self) -> float:

@@ -62,6 +62,8 @@ def follow(status: JobStatus, job: Job, shortage: tuple[str, str] | None, *, wit
         )
     if job.end_time:
         status.completion_time = timestamp(job.end_time)
+    if job.tasks_total and (with_progress or job.done or status.tasks is None):
+        status.tasks = f"{job.tasks_done}/{job.tasks_total}"
     if job.latest and (with_progress or job.done or status.progress is None):
         status.progress = JobProgress(
             start=job.latest.start,

@@ -1,7 +1,6 @@
 """The FitJob: a fit as a custom resource. Its status holds the fitted values, and none of the samples."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
 from itertools import islice
 
@@ -14,11 +13,10 @@ from krausen_operator.jobs.handler import JobFiles, JobHandler, PrinterColumn, R
 from krausen_operator.jobs.input import ConfigMaps
 from krausen_operator.kinds import fit_files, fit_reader
 from krausen_operator.kinds.fit_schema import FitJobSpec, FitJobStatus, FittedValue
-from krausen_operator.kube.conditions import shortened
+from krausen_operator.kube.conditions import few_sentences, shortened
 
 # A status is stored and sent to every watcher, so it stays small.
 _MOST_VALUES = 100
-_MOST_SENTENCES = 10
 
 
 class FitHandler(JobHandler, kind=KIND):
@@ -71,12 +69,5 @@ def note_fit(status: FitJobStatus, fit: Fit) -> None:
         }
         if len(estimates) > _MOST_VALUES:
             warnings.insert(0, f"Only {_MOST_VALUES} of {len(estimates)} parameters are shown here.")
-    status.warnings = _few(warnings)
-    status.notes = _few(fit.notes)
-
-
-def _few(sentences: Sequence[str]) -> list[str] | None:
-    if len(sentences) > _MOST_SENTENCES:
-        more = len(sentences) - _MOST_SENTENCES + 1
-        sentences = [*sentences[: _MOST_SENTENCES - 1], f"There are {more} more, which `krausen jobs fetch` gives."]
-    return [shortened(sentence) for sentence in sentences] or None
+    status.warnings = few_sentences(warnings)
+    status.notes = few_sentences(fit.notes)

@@ -35,7 +35,7 @@ def gather(config_maps: ConfigMaps, spec: FitJobSpec) -> FitFiles:
     for number, run in enumerate(spec.runs):
         files.paths.append([])
         for place, file in enumerate(run.files):
-            path, data = _file(config_maps, file, f"spec.runs[{number}].files[{place}]")
+            path, data = data_file(config_maps, file, f"spec.runs[{number}].files[{place}]")
             size += 0 if path in files.by_path else len(data)
             if size > MAX_FILE_BYTES:
                 raise InputError(f"the files take more than the limit of {MAX_FILE_BYTES >> 20} MiB. {_INSTEAD}")
@@ -43,12 +43,12 @@ def gather(config_maps: ConfigMaps, spec: FitJobSpec) -> FitFiles:
             files.paths[-1].append(path)
     if spec.run_table is None:
         return files
-    path, data = _file(config_maps, spec.run_table, "spec.runTable")
+    path, data = data_file(config_maps, spec.run_table, "spec.runTable")
     files.by_path[path] = data
     return files._replace(run_table=path)
 
 
-def _file(config_maps: ConfigMaps, file: DataFile, place: str) -> tuple[str, bytes]:
+def data_file(config_maps: ConfigMaps, file: DataFile, place: str) -> tuple[str, bytes]:
     if reference := file.config_map_key_ref:
         # The API server allows no slash in a key, and a key that is not there is never made a path.
         entry = config_map_entry(config_maps, reference)

@@ -1,12 +1,14 @@
 """Status conditions, and the timestamps and messages that go into a status."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
 from krausen_operator.resources.common import Condition
 
 _LONGEST_MESSAGE = 1000
+# A status is stored and sent to every watcher, so it stays small.
+_MOST_SENTENCES = 10
 
 
 class ConditionUpdate(NamedTuple):
@@ -51,3 +53,10 @@ def seconds_since(stamp: str, now: datetime) -> float:
 
 def shortened(message: str) -> str:
     return message if len(message) <= _LONGEST_MESSAGE else message[: _LONGEST_MESSAGE - 1] + "…"
+
+
+def few_sentences(sentences: Sequence[str]) -> list[str] | None:
+    if len(sentences) > _MOST_SENTENCES:
+        more = len(sentences) - _MOST_SENTENCES + 1
+        sentences = [*sentences[: _MOST_SENTENCES - 1], f"There are {more} more, which `krausen jobs fetch` gives."]
+    return [shortened(sentence) for sentence in sentences] or None

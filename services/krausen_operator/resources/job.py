@@ -92,6 +92,8 @@ class JobStatus(ApiModel):
     """The objective of the result, in the problem's sign and units."""
     progress: JobProgress | None = None
     """A recent iteration. It is updated every few seconds."""
+    tasks: str | None = None
+    """Of a study: the tasks that are done and those known so far, as in 3/40. It is updated every few seconds."""
     start_time: Time | None = None
     """When the operator first saw the job unsuspended."""
     completion_time: Time | None = None

@@ -10,6 +10,7 @@ from krausen.rpc.solver.session_messages import BeginSession
 from krausen_solver.pipe import WorkerEnd
 from krausen_solver.worker.map_combine import serve_tasks
 from krausen_solver.worker.solve import SolveWorker
+from krausen_solver.worker.stages import serve_stages
 
 
 def serve_slot(pipe: WorkerEnd) -> None:
@@ -32,6 +33,8 @@ def _serve(pipe: WorkerEnd, begin: BeginJob | BeginSession) -> None:
         serve_session(pipe, begin)
     kind = KINDS[begin.kind]
     request = kind.request_type.FromString(begin.request)
+    if kind.stages:
+        serve_stages(pipe, kind.stages(request))
     if kind.tasks:
         serve_tasks(pipe, kind.tasks(request))
     SolveWorker(pipe, request).serve()

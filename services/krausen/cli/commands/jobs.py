@@ -10,7 +10,7 @@ import typer
 import krausen
 from krausen.base.serialization import plain
 from krausen.cli import exit_status
-from krausen.cli.listings import print_iterations, print_job, print_jobs
+from krausen.cli.listings import print_iterations, print_job, print_jobs, tasks_text
 from krausen.cli.options import AsJson, Out
 from krausen.cli.progress import status_line
 from krausen.cli.terminal import harmless, print_json, print_text
@@ -94,12 +94,16 @@ def watch(job_id: JobId, server: Server = None, as_json: AsJson = False) -> int:
                 print_text(f"{job.state}\n")
             state = job.state
             print_iterations(update.iterations)
+            if job.tasks_total and not (as_json or job.done):
+                print_text(f"{tasks_text(job.tasks_done, job.tasks_total)}\n")
     _show(job, as_json)
     return exit_status.DONE if job.summary and job.summary.status == "optimal" else exit_status.NO_SOLUTION
 
 
 def fetch(
-    job_id: Annotated[str, typer.Argument(metavar="JOB", help="The job's id, or on Kubernetes ocj/NAME or fit/NAME.")],
+    job_id: Annotated[
+        str, typer.Argument(metavar="JOB", help="The job's id, or on Kubernetes KIND/NAME, as in ocj/NAME.")
+    ],
     out: Out = None,
     server: Server = None,
     namespace: Annotated[
@@ -108,12 +112,15 @@ def fetch(
     kube_context: Annotated[
         str | None, typer.Option("--context", metavar="NAME", help="The kubeconfig's context, for ocj/NAME.")
     ] = None,
+    partial: Annotated[bool, typer.Option("--partial", help="Do not wait: give what a study has so far.")] = False,
     as_json: AsJson = False,
 ) -> int:
-    """Wait for a job's result, and give it as `krausen solve` or `krausen fit` does."""
+    """Wait for a job's result, and give it as the command that does such work would."""
     from krausen.jobs.registry import known_kind
 
     if "/" in job_id:
+        if partial:
+            raise krausen.InputError("--partial needs the coordinator. Give --server, and the id in status.jobId.")
         if server:
             raise krausen.InputError("a job such as ocj/NAME is fetched through the kubeconfig. Leave out --server.")
         return _fetch_resource(job_id, namespace, kube_context, out=out, as_json=as_json)
@@ -121,8 +128,11 @@ def fetch(
         raise krausen.InputError(f"--namespace and --context are for a Kubernetes resource. Write ocj/{job_id}.")
     with krausen.Client(server) as client:
         # Each kind of job has a command of its name, which knows how to present its result.
-        command = import_module(f"krausen.cli.commands.{known_kind(client.get(job_id)).name}")
-        status: int = command.fetch(client, job_id, out, as_json)
+        kind = known_kind(client.get(job_id))
+        if partial and not kind.stages:
+            raise krausen.InputError(f"a {kind.name} has no partial result. Leave out --partial.")
+        command = import_module(f"krausen.cli.commands.{kind.name}")
+        status: int = command.fetch(client, job_id, out, as_json, **({"partial": True} if partial else {}))
     return status
 
 

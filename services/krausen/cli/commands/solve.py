@@ -17,10 +17,11 @@ from krausen.cli.options import (
     load_problem,
 )
 from krausen.cli.output import output_folder, save
-from krausen.cli.progress import progress_display
-from krausen.cli.remote import solve_somewhere
+from krausen.cli.progress import progress_display, status_line, task_display
+from krausen.cli.remote import solve_somewhere, study_somewhere
 from krausen.cli.terminal import print_json, print_summary
 from krausen.optimize.options import SolveOptions
+from krausen.studies.options import ConfidenceOptions
 
 if TYPE_CHECKING:
     from krausen.jobs.archive import ArchivedJob
@@ -32,10 +33,12 @@ _MOST_LIMITS = 12
 _MOST_PARAMETERS = 4
 
 
+@with_options(ConfidenceOptions, "safety")
 @with_options(SolveOptions)
 def solve(
     source: Source,
     options: SolveOptions,
+    safety: ConfidenceOptions,
     settings: Settings = None,
     duration: RunLength = None,
     workers: Workers = None,
@@ -46,11 +49,17 @@ def solve(
     """Find the best controls."""
     problem = load_problem(source, settings, duration)
     folder = output_folder(out)
+    if safety:
+        with status_line() as show:
+            problem, safe = study_somewhere(
+                "confidence", problem, {**options, **safety}, workers, server, task_display(show)
+            )
+        return present_result(problem, safe, folder, as_json)
     with progress_display() as progress:
         result = solve_somewhere(problem, options, workers, server, progress)
     if result.status == "cancelled":
         raise KeyboardInterrupt
-    return _present(problem, result, folder, as_json)
+    return present_result(problem, result, folder, as_json)
 
 
 def fetch(client: "Client", job_id: str, out: str | None, as_json: bool) -> int:
@@ -59,7 +68,7 @@ def fetch(client: "Client", job_id: str, out: str | None, as_json: bool) -> int:
     with progress_display() as progress:
         problem = client.problem(job_id)
         result = client.result(job_id, progress=progress)
-    return _present(problem, result, folder, as_json)
+    return present_result(problem, result, folder, as_json)
 
 
 def fetch_archived(wait: Callable[[], "ArchivedJob"], out: str | None, as_json: bool) -> int:
@@ -68,10 +77,10 @@ def fetch_archived(wait: Callable[[], "ArchivedJob"], out: str | None, as_json: 
 
     folder = output_folder(out)
     job = wait()
-    return _present(job.problem, result_from_message(job.result), folder, as_json)
+    return present_result(job.problem, result_from_message(job.result), folder, as_json)
 
 
-def _present(problem: "Problem", result: "Result", folder: Path | None, as_json: bool) -> int:
+def present_result(problem: "Problem", result: "Result", folder: Path | None, as_json: bool) -> int:
     """Save and print a result, and give the exit status."""
     from krausen.optimize.result import result_to_dict
 
@@ -104,7 +113,8 @@ def _rows(problem: "Problem", result: "Result") -> list[tuple[str, str]]:
         ]
         if more := len(binding) - len(shown):
             lines.append(f"and {more} more, which --out and --json list")
-        rows.append(("Binding", "\n".join(lines) or "no limit binds"))
+        if lines or result.confidence is None:
+            rows.append(("Binding", "\n".join(lines) or "no limit binds"))
         if ranked := [row for row in ranked_sensitivities(result)[:_MOST_PARAMETERS] if row[2]]:
             changes = ", ".join(f"{name} {change:+.3g}" for name, _, change in ranked)
             rows.append(("Sensitivity", f"objective per 1 % more of {changes}"))

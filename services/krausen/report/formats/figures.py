@@ -21,6 +21,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "line": {},
     "dashed": {"linestyle": "--"},
     "steps": {"drawstyle": "steps-post"},
+    "marked": {"marker": "o"},
     "points": {"linestyle": "none", "marker": "o"},
     "excluded": {"linestyle": "none", "marker": "x", "color": "0.65"},
 }
@@ -32,7 +33,7 @@ class Line:
 
     x: ArrayLike
     y: ArrayLike
-    style: Literal["line", "dashed", "steps", "points", "excluded"] = "line"
+    style: Literal["line", "dashed", "steps", "marked", "points", "excluded"] = "line"
     label: str = ""
     colour: int = 0
     # The lower and the upper edge of a filled band.
@@ -41,12 +42,13 @@ class Line:
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """One pair of axes. `marks` are places on the x axis."""
+    """One pair of axes. `marks` are places on the x axis, and `levels` are limits, shown if they are near."""
 
     title: str
     x_label: str
     lines: Sequence[Line]
     marks: Sequence[float] = ()
+    levels: Sequence[float] = ()
 
 
 def labelled(name: str, unit: str | None) -> str:
@@ -83,6 +85,9 @@ def _draw(axes: "Axes", panel: Panel) -> None:
             named[line.label] = drawn
     for mark in panel.marks:
         axes.axvline(mark, color="0.5", linewidth=0.8, linestyle=":")
+    low, high = axes.get_ylim()
+    for level in (each for each in panel.levels if 2 * low - high <= each <= 2 * high - low):
+        axes.axhline(level, color="C3", linewidth=0.8, linestyle="--")
     texts = [axes.set_title(panel.title, fontsize="medium"), axes.set_xlabel(panel.x_label)]
     if 1 < len(named) <= _MOST_LABELS:
         texts += axes.legend(named.values(), named, fontsize="small").get_texts()

@@ -75,6 +75,21 @@ def figure(name: str, unit: str | None, remark: str, svg: str, axis: str) -> str
     return f"<figure><figcaption>{caption}</figcaption>{svg}{element('div', axis, 'axis')}</figure>"
 
 
+def bars(rows: Iterable[tuple[str, float, str]]) -> str:
+    """Labelled shares from 0 to 1, each with a text."""
+    body = "".join(
+        f'{element("dt", label)}<dd><i style="width: {100 * min(max(share, 0), 1):.1f}%"></i></dd>{element("dd", text)}'
+        for label, share, text in rows
+    )
+    return body and f'<dl class="bars">{body}</dl>'
+
+
+def legend(entries: Iterable[tuple[str, str]]) -> str:
+    """Texts with their colours, which are trusted."""
+    body = "".join(f'<span><i style="background: {colour}"></i>{element("span", x)}</span>' for x, colour in entries)
+    return body and f'<div class="legend">{body}</div>'
+
+
 def grid(figures: Iterable[str], css_class: str = "grid") -> str:
     markup = "\n".join(figures)
     return markup and f'<div class="{css_class}">{markup}</div>'

@@ -25,6 +25,9 @@ LIMIT_COLOUR = "#c0392b"
 EXCLUDED_COLOUR = "#a9b0b8"
 _CURVE_STYLES: dict[str, dict[str, Any]] = {
     "solid": {"linewidth": 1},
+    "bold": {"linewidth": 1.6},
+    "marked": {"linewidth": 1.4, "marker": "o", "markersize": 3, "clip_on": False},
+    "dots": {"linestyle": "none", "marker": "o", "markersize": 5, "clip_on": False},
     "dashed": {"linewidth": 1, "linestyle": (0, (3, 2))},
     "points": {"linestyle": "none", "marker": "o", "markersize": 2.2, "alpha": 0.6},
     "excluded": {"linestyle": "none", "marker": "o", "markersize": 3},
@@ -52,7 +55,7 @@ class Curve:
     x: Floats
     y: Floats
     colour: str
-    style: Literal["solid", "dashed", "points", "excluded", "target"] = "solid"
+    style: Literal["solid", "bold", "marked", "dots", "dashed", "points", "excluded", "target"] = "solid"
     held: bool = False
 
 

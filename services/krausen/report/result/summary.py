@@ -31,12 +31,30 @@ def result_facts(problem: Problem, result: Result) -> Facts:
     facts.append(("Duration", f"{result.time[-1]:.6g} {problem.horizon.time_unit}{free}, in {steps} of {method}"))
     work = f"{counted(result.iterations, 'iteration')}, {counted(result.slices, 'slice')}"
     seconds = f"{result.timings.solve_s:.3g} s after {result.timings.setup_s:.3g} s of set-up"
-    facts.append(("Algorithm", f"{result.algorithm}, {work}, {seconds}"))
-    facts.append(("Starts", starts_text(result)))
+    # A safe recipe may come from a search on its draws, which has none of these.
+    if result.starts or result.confidence is None:
+        facts.append(("Algorithm", f"{result.algorithm}, {work}, {seconds}"))
+        facts.append(("Starts", starts_text(result)))
     facts.append(("Replay", replay_text(result)))
     if result.relaxed_objective is not None:
         facts.insert(1, ("Relaxed", f"{result.relaxed_objective:.8g}, if the controls could lie between their values"))
+    facts[1:1] = confidence_facts(result)
     return facts + _model_facts(problem, result)
+
+
+def confidence_facts(result: Result) -> Facts:
+    sure = result.confidence
+    if sure is None or sure.verified is None or sure.error is None:
+        return []
+    kept = f"{100 * sure.verified:.4g} % ± {100 * sure.error:.2g} of {sure.draws:,} fresh draws keep all hard limits"
+    facts = [("Confidence", f"{kept}; {100 * sure.asked:g} % was asked")]
+    if sure.breach:
+        facts.append(("At risk", lines_of([f"{text}: {100 * share:.3g} %" for text, share in sure.breach.items()])))
+    if result.objective is not None and sure.nominal_objective:
+        cost = abs(sure.nominal_objective - result.objective)
+        share = f"{100 * cost / abs(sure.nominal_objective):.3g} %"
+        facts.append(("Cost of safety", f"{cost:.4g}, or {share} of the nominal optimum {sure.nominal_objective:.8g}"))
+    return facts
 
 
 def simulation_facts(problem: Problem, simulation: "Simulation") -> Facts:

@@ -53,6 +53,9 @@ class Job:
     priority: int = 0
     pool: str = ""
     last_crash: str = ""
+    # Of a study: the tasks that are done, and all that are known so far.
+    tasks_done: int = 0
+    tasks_total: int = 0
 
     @property
     def done(self) -> bool:

@@ -14,7 +14,7 @@ from krausen.rpc.v1 import problem_pb2
 
 def request_to_message(problem: Problem, **options: Unpack[SolveOptions]) -> problem_pb2.SolveRequest:
     problem, checked = apply_options(problem, options)
-    fields: dict[str, Any] = dict(_overrides_in(problem))
+    fields: dict[str, Any] = dict(overrides_in(problem))
     for name, value in options.items():
         if name not in fields and value is not None:
             # The checked value is of a plain type, which the caller's need not be.
@@ -30,7 +30,7 @@ def request_from_message(message: problem_pb2.SolveRequest) -> tuple[Problem, Se
     return apply_options(problem_from_message(message.problem), cast(SolveOptions, given))
 
 
-def _overrides_in(problem: Problem) -> SolveOptions:
+def overrides_in(problem: Problem) -> SolveOptions:
     """The options that make this problem from its text, which is all of it that travels."""
     overrides = cast(SolveOptions, {name: getattr(problem.horizon, name) for name in HORIZON_OPTIONS})
     # To send a parameter's value is to fix it.

@@ -26,6 +26,7 @@ _HOMES = (
     "krausen.jobs.",
     "krausen.problem.timetable",
     "krausen.rpc.solver.",
+    "krausen.studies.",
 )
 _NUMBERS = {"f": np.dtype("<f8"), "i": np.dtype("<i8"), "b": np.dtype("?")}
 _LENGTH = struct.Struct("<Q")

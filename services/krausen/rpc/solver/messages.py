@@ -46,6 +46,20 @@ class CombineOutputs(NamedTuple):
     outputs: list[bytes]
 
 
+class RunStageTask(NamedTuple):
+    """Run one task of the present stage, and reply with its encoded output. A slot gets each stage's brief once."""
+
+    index_in_stage: int
+    brief: bytes | None
+
+
+class FoldOutputs(NamedTuple):
+    """Fold a stage's next outputs into its state, and reply with `Folded`. A job that has no state yet begins."""
+
+    state: bytes | None
+    outputs: list[bytes]
+
+
 class GetFirstIterate(NamedTuple):
     """To a lead that waits for a run: reply with this stretch of the run's first iterate, encoded."""
 
@@ -129,6 +143,16 @@ class RunRequest(NamedTuple):
     settings: RunSettings
     # A few numbers that tell this first iterate from another, though rounding may differ.
     fingerprint: Floats
+
+
+class Folded(NamedTuple):
+    """A `StageView`, encoded. The result is serialised."""
+
+    state: bytes
+    brief: bytes
+    tasks: int
+    folded: int
+    result: bytes | None
 
 
 class Reply(NamedTuple):

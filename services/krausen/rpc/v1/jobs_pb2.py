@@ -27,63 +27,64 @@ from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__
 from krausen.rpc.v1 import fit_pb2 as krausen_dot_v1_dot_fit__pb2
 from krausen.rpc.v1 import problem_pb2 as krausen_dot_v1_dot_problem__pb2
 from krausen.rpc.v1 import result_pb2 as krausen_dot_v1_dot_result__pb2
+from krausen.rpc.v1 import study_pb2 as krausen_dot_v1_dot_study__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15krausen/v1/jobs.proto\x12\nkrausen.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14krausen/v1/fit.proto\x1a\x18krausen/v1/problem.proto\x1a\x17krausen/v1/result.proto\"\x88\x04\n\x03Job\x12\n\n\x02id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12\x0c\n\x04name\x18\x03 \x01(\t\x12#\n\x05state\x18\x04 \x01(\x0e\x32\x14.krausen.v1.JobState\x12/\n\x0b\x63reate_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nstart_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x31\n\rdeadline_time\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12%\n\x06latest\x18\t \x01(\x0b\x32\x15.krausen.v1.Iteration\x12*\n\x07summary\x18\n \x01(\x0b\x32\x19.krausen.v1.ResultSummary\x12$\n\x07\x66\x61ilure\x18\x0b \x01(\x0b\x32\x13.krausen.v1.Failure\x12&\n\x04kind\x18\x0c \x01(\x0e\x32\x13.krausen.v1.JobKindH\x00\x88\x01\x01\x12\x0e\n\x06tenant\x18\r \x01(\t\x12\x10\n\x08priority\x18\x0e \x01(\x05\x12\x0c\n\x04pool\x18\x0f \x01(\t\x12\x12\n\nlast_crash\x18\x10 \x01(\tB\x07\n\x05_kind\"\xe1\x01\n\rResultSummary\x12(\n\x06status\x18\x01 \x01(\x0e\x32\x18.krausen.v1.ResultStatus\x12\x0f\n\x07message\x18\x02 \x01(\t\x12\x16\n\tobjective\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\talgorithm\x18\x04 \x01(\t\x12\x12\n\niterations\x18\x05 \x01(\x05\x12\x0e\n\x06slices\x18\x06 \x01(\x05\x12,\n\x07verdict\x18\x07 \x01(\x0e\x32\x16.krausen.v1.FitVerdictH\x01\x88\x01\x01\x42\x0c\n\n_objectiveB\n\n\x08_verdict\"C\n\x07\x46\x61ilure\x12\'\n\x05\x63\x61use\x18\x01 \x01(\x0e\x32\x18.krausen.v1.FailureCause\x12\x0f\n\x07message\x18\x02 \x01(\t\"\xdd\x01\n\x10SubmitJobRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12+\n\x08\x64\x65\x61\x64line\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12)\n\x05solve\x18\x03 \x01(\x0b\x32\x18.krausen.v1.SolveRequestH\x00\x12%\n\x03\x66it\x18\x04 \x01(\x0b\x32\x16.krausen.v1.FitRequestH\x00\x12\x0e\n\x06tenant\x18\x05 \x01(\t\x12\x10\n\x08priority\x18\x06 \x01(\x05\x12\x0c\n\x04pool\x18\x07 \x01(\tB\x06\n\x04work\"1\n\x11SubmitJobResponse\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.krausen.v1.Job\"5\n\rGetJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x14\n\x0cinclude_work\x18\x02 \x01(\x08\"\x88\x01\n\x0eGetJobResponse\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.krausen.v1.Job\x12)\n\x05solve\x18\x02 \x01(\x0b\x32\x18.krausen.v1.SolveRequestH\x00\x12%\n\x03\x66it\x18\x03 \x01(\x0b\x32\x16.krausen.v1.FitRequestH\x00\x42\x06\n\x04work\"n\n\x0fListJobsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12$\n\x06states\x18\x03 \x03(\x0e\x32\x14.krausen.v1.JobState\x12\x0e\n\x06tenant\x18\x04 \x01(\t\"J\n\x10ListJobsResponse\x12\x1d\n\x04jobs\x18\x01 \x03(\x0b\x32\x0f.krausen.v1.Job\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"R\n\x0fWatchJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x16\n\x0e\x61\x66ter_sequence\x18\x02 \x01(\x04\x12\x17\n\x0fomit_iterations\x18\x03 \x01(\x08\"m\n\x10WatchJobResponse\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.krausen.v1.Job\x12)\n\niterations\x18\x02 \x03(\x0b\x32\x15.krausen.v1.Iteration\x12\x10\n\x08sequence\x18\x03 \x01(\x04\"\"\n\x10\x43\x61ncelJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"1\n\x11\x43\x61ncelJobResponse\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.krausen.v1.Job\"\"\n\x10\x44\x65leteJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"\x13\n\x11\x44\x65leteJobResponse\"$\n\x12\x46\x65tchResultRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"}\n\x13\x46\x65tchResultResponse\x12$\n\x06result\x18\x01 \x01(\x0b\x32\x12.krausen.v1.ResultH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x12$\n\x03\x66it\x18\x03 \x01(\x0b\x32\x15.krausen.v1.FitResultH\x00\x42\t\n\x07\x63ontent\"\x12\n\x10GetDemandRequest\"\x95\x01\n\x11GetDemandResponse\x12\x16\n\x0esolvers_wanted\x18\x01 \x01(\x05\x12\x13\n\x0bqueue_depth\x18\x02 \x01(\x05\x12,\n\x07solvers\x18\x03 \x03(\x0b\x32\x1b.krausen.v1.ConnectedSolver\x12%\n\x05pools\x18\x04 \x03(\x0b\x32\x16.krausen.v1.PoolDemand\"G\n\nPoolDemand\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x16\n\x0esolvers_wanted\x18\x02 \x01(\x05\x12\x13\n\x0bqueue_depth\x18\x03 \x01(\x05\";\n\x0f\x43onnectedSolver\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04\x62usy\x18\x02 \x01(\x08\x12\x0c\n\x04pool\x18\x03 \x01(\t*\x9a\x01\n\x08JobState\x12\x19\n\x15JOB_STATE_UNSPECIFIED\x10\x00\x12\x14\n\x10JOB_STATE_QUEUED\x10\x01\x12\x15\n\x11JOB_STATE_RUNNING\x10\x02\x12\x17\n\x13JOB_STATE_SUCCEEDED\x10\x03\x12\x14\n\x10JOB_STATE_FAILED\x10\x04\x12\x17\n\x13JOB_STATE_CANCELLED\x10\x05*I\n\x07JobKind\x12\x18\n\x14JOB_KIND_UNSPECIFIED\x10\x00\x12\x12\n\x0eJOB_KIND_SOLVE\x10\x01\x12\x10\n\x0cJOB_KIND_FIT\x10\x02*\x9d\x01\n\x0c\x46\x61ilureCause\x12\x1d\n\x19\x46\x41ILURE_CAUSE_UNSPECIFIED\x10\x00\x12\x1b\n\x17\x46\x41ILURE_CAUSE_BAD_INPUT\x10\x01\x12\x1a\n\x16\x46\x41ILURE_CAUSE_DEADLINE\x10\x02\x12\x19\n\x15\x46\x41ILURE_CAUSE_CRASHES\x10\x03\x12\x1a\n\x16\x46\x41ILURE_CAUSE_INTERNAL\x10\x04\x32\xd7\x04\n\nJobService\x12H\n\tSubmitJob\x12\x1c.krausen.v1.SubmitJobRequest\x1a\x1d.krausen.v1.SubmitJobResponse\x12?\n\x06GetJob\x12\x19.krausen.v1.GetJobRequest\x1a\x1a.krausen.v1.GetJobResponse\x12\x45\n\x08ListJobs\x12\x1b.krausen.v1.ListJobsRequest\x1a\x1c.krausen.v1.ListJobsResponse\x12G\n\x08WatchJob\x12\x1b.krausen.v1.WatchJobRequest\x1a\x1c.krausen.v1.WatchJobResponse0\x01\x12H\n\tCancelJob\x12\x1c.krausen.v1.CancelJobRequest\x1a\x1d.krausen.v1.CancelJobResponse\x12H\n\tDeleteJob\x12\x1c.krausen.v1.DeleteJobRequest\x1a\x1d.krausen.v1.DeleteJobResponse\x12P\n\x0b\x46\x65tchResult\x12\x1e.krausen.v1.FetchResultRequest\x1a\x1f.krausen.v1.FetchResultResponse0\x01\x12H\n\tGetDemand\x12\x1c.krausen.v1.GetDemandRequest\x1a\x1d.krausen.v1.GetDemandResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15krausen/v1/jobs.proto\x12\nkrausen.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14krausen/v1/fit.proto\x1a\x18krausen/v1/problem.proto\x1a\x17krausen/v1/result.proto\x1a\x16krausen/v1/study.proto\"\xb1\x04\n\x03Job\x12\n\n\x02id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12\x0c\n\x04name\x18\x03 \x01(\t\x12#\n\x05state\x18\x04 \x01(\x0e\x32\x14.krausen.v1.JobState\x12/\n\x0b\x63reate_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nstart_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x31\n\rdeadline_time\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12%\n\x06latest\x18\t \x01(\x0b\x32\x15.krausen.v1.Iteration\x12*\n\x07summary\x18\n \x01(\x0b\x32\x19.krausen.v1.ResultSummary\x12$\n\x07\x66\x61ilure\x18\x0b \x01(\x0b\x32\x13.krausen.v1.Failure\x12&\n\x04kind\x18\x0c \x01(\x0e\x32\x13.krausen.v1.JobKindH\x00\x88\x01\x01\x12\x0e\n\x06tenant\x18\r \x01(\t\x12\x10\n\x08priority\x18\x0e \x01(\x05\x12\x0c\n\x04pool\x18\x0f \x01(\t\x12\x12\n\nlast_crash\x18\x10 \x01(\t\x12\x12\n\ntasks_done\x18\x11 \x01(\x03\x12\x13\n\x0btasks_total\x18\x12 \x01(\x03\x42\x07\n\x05_kind\"\xe1\x01\n\rResultSummary\x12(\n\x06status\x18\x01 \x01(\x0e\x32\x18.krausen.v1.ResultStatus\x12\x0f\n\x07message\x18\x02 \x01(\t\x12\x16\n\tobjective\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\talgorithm\x18\x04 \x01(\t\x12\x12\n\niterations\x18\x05 \x01(\x05\x12\x0e\n\x06slices\x18\x06 \x01(\x05\x12,\n\x07verdict\x18\x07 \x01(\x0e\x32\x16.krausen.v1.FitVerdictH\x01\x88\x01\x01\x42\x0c\n\n_objectiveB\n\n\x08_verdict\"C\n\x07\x46\x61ilure\x12\'\n\x05\x63\x61use\x18\x01 \x01(\x0e\x32\x18.krausen.v1.FailureCause\x12\x0f\n\x07message\x18\x02 \x01(\t\"\x88\x02\n\x10SubmitJobRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12+\n\x08\x64\x65\x61\x64line\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12)\n\x05solve\x18\x03 \x01(\x0b\x32\x18.krausen.v1.SolveRequestH\x00\x12%\n\x03\x66it\x18\x04 \x01(\x0b\x32\x16.krausen.v1.FitRequestH\x00\x12)\n\x05study\x18\x08 \x01(\x0b\x32\x18.krausen.v1.StudyRequestH\x00\x12\x0e\n\x06tenant\x18\x05 \x01(\t\x12\x10\n\x08priority\x18\x06 \x01(\x05\x12\x0c\n\x04pool\x18\x07 \x01(\tB\x06\n\x04work\"1\n\x11SubmitJobResponse\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.krausen.v1.Job\"5\n\rGetJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x14\n\x0cinclude_work\x18\x02 \x01(\x08\"\xb3\x01\n\x0eGetJobResponse\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.krausen.v1.Job\x12)\n\x05solve\x18\x02 \x01(\x0b\x32\x18.krausen.v1.SolveRequestH\x00\x12%\n\x03\x66it\x18\x03 \x01(\x0b\x32\x16.krausen.v1.FitRequestH\x00\x12)\n\x05study\x18\x04 \x01(\x0b\x32\x18.krausen.v1.StudyRequestH\x00\x42\x06\n\x04work\"n\n\x0fListJobsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12$\n\x06states\x18\x03 \x03(\x0e\x32\x14.krausen.v1.JobState\x12\x0e\n\x06tenant\x18\x04 \x01(\t\"J\n\x10ListJobsResponse\x12\x1d\n\x04jobs\x18\x01 \x03(\x0b\x32\x0f.krausen.v1.Job\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"R\n\x0fWatchJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x16\n\x0e\x61\x66ter_sequence\x18\x02 \x01(\x04\x12\x17\n\x0fomit_iterations\x18\x03 \x01(\x08\"m\n\x10WatchJobResponse\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.krausen.v1.Job\x12)\n\niterations\x18\x02 \x03(\x0b\x32\x15.krausen.v1.Iteration\x12\x10\n\x08sequence\x18\x03 \x01(\x04\"\"\n\x10\x43\x61ncelJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"1\n\x11\x43\x61ncelJobResponse\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.krausen.v1.Job\"\"\n\x10\x44\x65leteJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"\x13\n\x11\x44\x65leteJobResponse\"5\n\x12\x46\x65tchResultRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x0f\n\x07partial\x18\x02 \x01(\x08\"\xa7\x01\n\x13\x46\x65tchResultResponse\x12$\n\x06result\x18\x01 \x01(\x0b\x32\x12.krausen.v1.ResultH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x12$\n\x03\x66it\x18\x03 \x01(\x0b\x32\x15.krausen.v1.FitResultH\x00\x12(\n\x05study\x18\x04 \x01(\x0b\x32\x17.krausen.v1.StudyResultH\x00\x42\t\n\x07\x63ontent\"\x12\n\x10GetDemandRequest\"\x95\x01\n\x11GetDemandResponse\x12\x16\n\x0esolvers_wanted\x18\x01 \x01(\x05\x12\x13\n\x0bqueue_depth\x18\x02 \x01(\x05\x12,\n\x07solvers\x18\x03 \x03(\x0b\x32\x1b.krausen.v1.ConnectedSolver\x12%\n\x05pools\x18\x04 \x03(\x0b\x32\x16.krausen.v1.PoolDemand\"G\n\nPoolDemand\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x16\n\x0esolvers_wanted\x18\x02 \x01(\x05\x12\x13\n\x0bqueue_depth\x18\x03 \x01(\x05\";\n\x0f\x43onnectedSolver\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04\x62usy\x18\x02 \x01(\x08\x12\x0c\n\x04pool\x18\x03 \x01(\t*\x9a\x01\n\x08JobState\x12\x19\n\x15JOB_STATE_UNSPECIFIED\x10\x00\x12\x14\n\x10JOB_STATE_QUEUED\x10\x01\x12\x15\n\x11JOB_STATE_RUNNING\x10\x02\x12\x17\n\x13JOB_STATE_SUCCEEDED\x10\x03\x12\x14\n\x10JOB_STATE_FAILED\x10\x04\x12\x17\n\x13JOB_STATE_CANCELLED\x10\x05*]\n\x07JobKind\x12\x18\n\x14JOB_KIND_UNSPECIFIED\x10\x00\x12\x12\n\x0eJOB_KIND_SOLVE\x10\x01\x12\x10\n\x0cJOB_KIND_FIT\x10\x02\x12\x12\n\x0eJOB_KIND_STUDY\x10\x03*\x9d\x01\n\x0c\x46\x61ilureCause\x12\x1d\n\x19\x46\x41ILURE_CAUSE_UNSPECIFIED\x10\x00\x12\x1b\n\x17\x46\x41ILURE_CAUSE_BAD_INPUT\x10\x01\x12\x1a\n\x16\x46\x41ILURE_CAUSE_DEADLINE\x10\x02\x12\x19\n\x15\x46\x41ILURE_CAUSE_CRASHES\x10\x03\x12\x1a\n\x16\x46\x41ILURE_CAUSE_INTERNAL\x10\x04\x32\xd7\x04\n\nJobService\x12H\n\tSubmitJob\x12\x1c.krausen.v1.SubmitJobRequest\x1a\x1d.krausen.v1.SubmitJobResponse\x12?\n\x06GetJob\x12\x19.krausen.v1.GetJobRequest\x1a\x1a.krausen.v1.GetJobResponse\x12\x45\n\x08ListJobs\x12\x1b.krausen.v1.ListJobsRequest\x1a\x1c.krausen.v1.ListJobsResponse\x12G\n\x08WatchJob\x12\x1b.krausen.v1.WatchJobRequest\x1a\x1c.krausen.v1.WatchJobResponse0\x01\x12H\n\tCancelJob\x12\x1c.krausen.v1.CancelJobRequest\x1a\x1d.krausen.v1.CancelJobResponse\x12H\n\tDeleteJob\x12\x1c.krausen.v1.DeleteJobRequest\x1a\x1d.krausen.v1.DeleteJobResponse\x12P\n\x0b\x46\x65tchResult\x12\x1e.krausen.v1.FetchResultRequest\x1a\x1f.krausen.v1.FetchResultResponse0\x01\x12H\n\tGetDemand\x12\x1c.krausen.v1.GetDemandRequest\x1a\x1d.krausen.v1.GetDemandResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'krausen.rpc.v1.jobs_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_JOBSTATE']._serialized_start=2463
-  _globals['_JOBSTATE']._serialized_end=2617
-  _globals['_JOBKIND']._serialized_start=2619
-  _globals['_JOBKIND']._serialized_end=2692
-  _globals['_FAILURECAUSE']._serialized_start=2695
-  _globals['_FAILURECAUSE']._serialized_end=2852
-  _globals['_JOB']._serialized_start=176
-  _globals['_JOB']._serialized_end=696
-  _globals['_RESULTSUMMARY']._serialized_start=699
-  _globals['_RESULTSUMMARY']._serialized_end=924
-  _globals['_FAILURE']._serialized_start=926
-  _globals['_FAILURE']._serialized_end=993
-  _globals['_SUBMITJOBREQUEST']._serialized_start=996
-  _globals['_SUBMITJOBREQUEST']._serialized_end=1217
-  _globals['_SUBMITJOBRESPONSE']._serialized_start=1219
-  _globals['_SUBMITJOBRESPONSE']._serialized_end=1268
-  _globals['_GETJOBREQUEST']._serialized_start=1270
-  _globals['_GETJOBREQUEST']._serialized_end=1323
-  _globals['_GETJOBRESPONSE']._serialized_start=1326
-  _globals['_GETJOBRESPONSE']._serialized_end=1462
-  _globals['_LISTJOBSREQUEST']._serialized_start=1464
-  _globals['_LISTJOBSREQUEST']._serialized_end=1574
-  _globals['_LISTJOBSRESPONSE']._serialized_start=1576
-  _globals['_LISTJOBSRESPONSE']._serialized_end=1650
-  _globals['_WATCHJOBREQUEST']._serialized_start=1652
-  _globals['_WATCHJOBREQUEST']._serialized_end=1734
-  _globals['_WATCHJOBRESPONSE']._serialized_start=1736
-  _globals['_WATCHJOBRESPONSE']._serialized_end=1845
-  _globals['_CANCELJOBREQUEST']._serialized_start=1847
-  _globals['_CANCELJOBREQUEST']._serialized_end=1881
-  _globals['_CANCELJOBRESPONSE']._serialized_start=1883
-  _globals['_CANCELJOBRESPONSE']._serialized_end=1932
-  _globals['_DELETEJOBREQUEST']._serialized_start=1934
-  _globals['_DELETEJOBREQUEST']._serialized_end=1968
-  _globals['_DELETEJOBRESPONSE']._serialized_start=1970
-  _globals['_DELETEJOBRESPONSE']._serialized_end=1989
-  _globals['_FETCHRESULTREQUEST']._serialized_start=1991
-  _globals['_FETCHRESULTREQUEST']._serialized_end=2027
-  _globals['_FETCHRESULTRESPONSE']._serialized_start=2029
-  _globals['_FETCHRESULTRESPONSE']._serialized_end=2154
-  _globals['_GETDEMANDREQUEST']._serialized_start=2156
-  _globals['_GETDEMANDREQUEST']._serialized_end=2174
-  _globals['_GETDEMANDRESPONSE']._serialized_start=2177
-  _globals['_GETDEMANDRESPONSE']._serialized_end=2326
-  _globals['_POOLDEMAND']._serialized_start=2328
-  _globals['_POOLDEMAND']._serialized_end=2399
-  _globals['_CONNECTEDSOLVER']._serialized_start=2401
-  _globals['_CONNECTEDSOLVER']._serialized_end=2460
-  _globals['_JOBSERVICE']._serialized_start=2855
-  _globals['_JOBSERVICE']._serialized_end=3454
+  _globals['_JOBSTATE']._serialized_start=2674
+  _globals['_JOBSTATE']._serialized_end=2828
+  _globals['_JOBKIND']._serialized_start=2830
+  _globals['_JOBKIND']._serialized_end=2923
+  _globals['_FAILURECAUSE']._serialized_start=2926
+  _globals['_FAILURECAUSE']._serialized_end=3083
+  _globals['_JOB']._serialized_start=200
+  _globals['_JOB']._serialized_end=761
+  _globals['_RESULTSUMMARY']._serialized_start=764
+  _globals['_RESULTSUMMARY']._serialized_end=989
+  _globals['_FAILURE']._serialized_start=991
+  _globals['_FAILURE']._serialized_end=1058
+  _globals['_SUBMITJOBREQUEST']._serialized_start=1061
+  _globals['_SUBMITJOBREQUEST']._serialized_end=1325
+  _globals['_SUBMITJOBRESPONSE']._serialized_start=1327
+  _globals['_SUBMITJOBRESPONSE']._serialized_end=1376
+  _globals['_GETJOBREQUEST']._serialized_start=1378
+  _globals['_GETJOBREQUEST']._serialized_end=1431
+  _globals['_GETJOBRESPONSE']._serialized_start=1434
+  _globals['_GETJOBRESPONSE']._serialized_end=1613
+  _globals['_LISTJOBSREQUEST']._serialized_start=1615
+  _globals['_LISTJOBSREQUEST']._serialized_end=1725
+  _globals['_LISTJOBSRESPONSE']._serialized_start=1727
+  _globals['_LISTJOBSRESPONSE']._serialized_end=1801
+  _globals['_WATCHJOBREQUEST']._serialized_start=1803
+  _globals['_WATCHJOBREQUEST']._serialized_end=1885
+  _globals['_WATCHJOBRESPONSE']._serialized_start=1887
+  _globals['_WATCHJOBRESPONSE']._serialized_end=1996
+  _globals['_CANCELJOBREQUEST']._serialized_start=1998
+  _globals['_CANCELJOBREQUEST']._serialized_end=2032
+  _globals['_CANCELJOBRESPONSE']._serialized_start=2034
+  _globals['_CANCELJOBRESPONSE']._serialized_end=2083
+  _globals['_DELETEJOBREQUEST']._serialized_start=2085
+  _globals['_DELETEJOBREQUEST']._serialized_end=2119
+  _globals['_DELETEJOBRESPONSE']._serialized_start=2121
+  _globals['_DELETEJOBRESPONSE']._serialized_end=2140
+  _globals['_FETCHRESULTREQUEST']._serialized_start=2142
+  _globals['_FETCHRESULTREQUEST']._serialized_end=2195
+  _globals['_FETCHRESULTRESPONSE']._serialized_start=2198
+  _globals['_FETCHRESULTRESPONSE']._serialized_end=2365
+  _globals['_GETDEMANDREQUEST']._serialized_start=2367
+  _globals['_GETDEMANDREQUEST']._serialized_end=2385
+  _globals['_GETDEMANDRESPONSE']._serialized_start=2388
+  _globals['_GETDEMANDRESPONSE']._serialized_end=2537
+  _globals['_POOLDEMAND']._serialized_start=2539
+  _globals['_POOLDEMAND']._serialized_end=2610
+  _globals['_CONNECTEDSOLVER']._serialized_start=2612
+  _globals['_CONNECTEDSOLVER']._serialized_end=2671
+  _globals['_JOBSERVICE']._serialized_start=3086
+  _globals['_JOBSERVICE']._serialized_end=3685
 # @@protoc_insertion_point(module_scope)

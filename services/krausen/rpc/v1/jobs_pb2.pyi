@@ -13,6 +13,7 @@ from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from krausen.rpc.v1 import fit_pb2 as _fit_pb2
 from krausen.rpc.v1 import problem_pb2 as _problem_pb2
 from krausen.rpc.v1 import result_pb2 as _result_pb2
+from krausen.rpc.v1 import study_pb2 as _study_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -72,6 +73,8 @@ class _JobKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_JobKind.Value
     """It finds the best controls, and gives a Result."""
     JOB_KIND_FIT: _JobKind.ValueType  # 2
     """It fits parameters to measured runs, and gives a FitResult."""
+    JOB_KIND_STUDY: _JobKind.ValueType  # 3
+    """It carries out a study, and gives a StudyResult."""
 
 class JobKind(_JobKind, metaclass=_JobKindEnumTypeWrapper):
     """What a job does."""
@@ -82,6 +85,8 @@ JOB_KIND_SOLVE: JobKind.ValueType  # 1
 """It finds the best controls, and gives a Result."""
 JOB_KIND_FIT: JobKind.ValueType  # 2
 """It fits parameters to measured runs, and gives a FitResult."""
+JOB_KIND_STUDY: JobKind.ValueType  # 3
+"""It carries out a study, and gives a StudyResult."""
 Global___JobKind: _TypeAlias = JobKind  # noqa: Y015
 
 class _FailureCause:
@@ -138,6 +143,8 @@ class Job(_message.Message):
     PRIORITY_FIELD_NUMBER: _builtins.int
     POOL_FIELD_NUMBER: _builtins.int
     LAST_CRASH_FIELD_NUMBER: _builtins.int
+    TASKS_DONE_FIELD_NUMBER: _builtins.int
+    TASKS_TOTAL_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Chosen by the coordinator."""
     request_id: _builtins.str
@@ -156,6 +163,10 @@ class Job(_message.Message):
     """As it was submitted."""
     last_crash: _builtins.str
     """How a worker process last died under it. Empty if none has."""
+    tasks_done: _builtins.int
+    """Of a study: how many of its tasks are done."""
+    tasks_total: _builtins.int
+    """And how many are known so far. That grows with each of its stages."""
     @_builtins.property
     def create_time(self) -> _timestamp_pb2.Timestamp:
         """When it was submitted."""
@@ -203,10 +214,12 @@ class Job(_message.Message):
         priority: _builtins.int = ...,
         pool: _builtins.str = ...,
         last_crash: _builtins.str = ...,
+        tasks_done: _builtins.int = ...,
+        tasks_total: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_kind", b"_kind", "create_time", b"create_time", "deadline_time", b"deadline_time", "end_time", b"end_time", "failure", b"failure", "kind", b"kind", "latest", b"latest", "start_time", b"start_time", "summary", b"summary"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_kind", b"_kind", "create_time", b"create_time", "deadline_time", b"deadline_time", "end_time", b"end_time", "failure", b"failure", "id", b"id", "kind", b"kind", "last_crash", b"last_crash", "latest", b"latest", "name", b"name", "pool", b"pool", "priority", b"priority", "request_id", b"request_id", "start_time", b"start_time", "state", b"state", "summary", b"summary", "tenant", b"tenant"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_kind", b"_kind", "create_time", b"create_time", "deadline_time", b"deadline_time", "end_time", b"end_time", "failure", b"failure", "id", b"id", "kind", b"kind", "last_crash", b"last_crash", "latest", b"latest", "name", b"name", "pool", b"pool", "priority", b"priority", "request_id", b"request_id", "start_time", b"start_time", "state", b"state", "summary", b"summary", "tasks_done", b"tasks_done", "tasks_total", b"tasks_total", "tenant", b"tenant"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__kind: _TypeAlias = _typing.Literal["kind"]  # noqa: Y015
     _WhichOneofArgType__kind: _TypeAlias = _typing.Literal["_kind", b"_kind"]  # noqa: Y015
@@ -216,7 +229,7 @@ Global___Job: _TypeAlias = Job  # noqa: Y015
 
 @_typing.final
 class ResultSummary(_message.Message):
-    """The fields of a Result or a FitResult that are worth having without fetching it."""
+    """The fields of a job's result that are worth having without fetching it."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -303,6 +316,7 @@ class SubmitJobRequest(_message.Message):
     DEADLINE_FIELD_NUMBER: _builtins.int
     SOLVE_FIELD_NUMBER: _builtins.int
     FIT_FIELD_NUMBER: _builtins.int
+    STUDY_FIELD_NUMBER: _builtins.int
     TENANT_FIELD_NUMBER: _builtins.int
     PRIORITY_FIELD_NUMBER: _builtins.int
     POOL_FIELD_NUMBER: _builtins.int
@@ -326,6 +340,10 @@ class SubmitJobRequest(_message.Message):
     def fit(self) -> _fit_pb2.FitRequest:
         """Fit parameters to measured runs."""
 
+    @_builtins.property
+    def study(self) -> _study_pb2.StudyRequest:
+        """Carry out a study."""
+
     def __init__(
         self,
         *,
@@ -333,15 +351,16 @@ class SubmitJobRequest(_message.Message):
         deadline: _duration_pb2.Duration | None = ...,
         solve: _problem_pb2.SolveRequest | None = ...,
         fit: _fit_pb2.FitRequest | None = ...,
+        study: _study_pb2.StudyRequest | None = ...,
         tenant: _builtins.str = ...,
         priority: _builtins.int = ...,
         pool: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "fit", b"fit", "solve", b"solve", "work", b"work"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "fit", b"fit", "solve", b"solve", "study", b"study", "work", b"work"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "fit", b"fit", "pool", b"pool", "priority", b"priority", "request_id", b"request_id", "solve", b"solve", "tenant", b"tenant", "work", b"work"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "fit", b"fit", "pool", b"pool", "priority", b"priority", "request_id", b"request_id", "solve", b"solve", "study", b"study", "tenant", b"tenant", "work", b"work"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_work: _TypeAlias = _typing.Literal["solve", "fit"]  # noqa: Y015
+    _WhichOneofReturnType_work: _TypeAlias = _typing.Literal["solve", "fit", "study"]  # noqa: Y015
     _WhichOneofArgType_work: _TypeAlias = _typing.Literal["work", b"work"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_work) -> _WhichOneofReturnType_work | None: ...
 
@@ -406,6 +425,7 @@ class GetJobResponse(_message.Message):
     JOB_FIELD_NUMBER: _builtins.int
     SOLVE_FIELD_NUMBER: _builtins.int
     FIT_FIELD_NUMBER: _builtins.int
+    STUDY_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def job(self) -> Global___Job:
         """Its present state."""
@@ -418,18 +438,23 @@ class GetJobResponse(_message.Message):
     def fit(self) -> _fit_pb2.FitRequest:
         """As it was submitted. It may exceed gRPC's default limit of 4 MiB."""
 
+    @_builtins.property
+    def study(self) -> _study_pb2.StudyRequest:
+        """As it was submitted."""
+
     def __init__(
         self,
         *,
         job: Global___Job | None = ...,
         solve: _problem_pb2.SolveRequest | None = ...,
         fit: _fit_pb2.FitRequest | None = ...,
+        study: _study_pb2.StudyRequest | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["fit", b"fit", "job", b"job", "solve", b"solve", "work", b"work"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["fit", b"fit", "job", b"job", "solve", b"solve", "study", b"study", "work", b"work"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fit", b"fit", "job", b"job", "solve", b"solve", "work", b"work"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fit", b"fit", "job", b"job", "solve", b"solve", "study", b"study", "work", b"work"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_work: _TypeAlias = _typing.Literal["solve", "fit"]  # noqa: Y015
+    _WhichOneofReturnType_work: _TypeAlias = _typing.Literal["solve", "fit", "study"]  # noqa: Y015
     _WhichOneofArgType_work: _TypeAlias = _typing.Literal["work", b"work"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_work) -> _WhichOneofReturnType_work | None: ...
 
@@ -513,7 +538,7 @@ class WatchJobRequest(_message.Message):
     after_sequence: _builtins.int
     """To resume a broken watch, the `sequence` of the last message received. 0 starts at the oldest iteration kept."""
     omit_iterations: _builtins.bool
-    """Send only changes of state."""
+    """Send only changes of state, and of a study's tasks."""
     def __init__(
         self,
         *,
@@ -655,16 +680,20 @@ class FetchResultRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     JOB_ID_FIELD_NUMBER: _builtins.int
+    PARTIAL_FIELD_NUMBER: _builtins.int
     job_id: _builtins.str
     """Required."""
+    partial: _builtins.bool
+    """For a study that has not succeeded, give what it has so far, or had when it was cancelled or failed."""
     def __init__(
         self,
         *,
         job_id: _builtins.str = ...,
+        partial: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["job_id", b"job_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["job_id", b"job_id", "partial", b"partial"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -679,8 +708,9 @@ class FetchResultResponse(_message.Message):
     RESULT_FIELD_NUMBER: _builtins.int
     CHUNK_FIELD_NUMBER: _builtins.int
     FIT_FIELD_NUMBER: _builtins.int
+    STUDY_FIELD_NUMBER: _builtins.int
     chunk: _builtins.bytes
-    """The next bytes of a larger one. Join the chunks, and parse them as a Result or, if the job is a fit, a FitResult."""
+    """The next bytes of a larger one. Join the chunks, and parse them as the result of the job's kind."""
     @_builtins.property
     def result(self) -> _result_pb2.Result:
         """The whole result, if it takes at most 3 MiB."""
@@ -689,18 +719,23 @@ class FetchResultResponse(_message.Message):
     def fit(self) -> _fit_pb2.FitResult:
         """The whole result of a fit, if it takes at most 3 MiB."""
 
+    @_builtins.property
+    def study(self) -> _study_pb2.StudyResult:
+        """The whole result of a study, if it takes at most 3 MiB."""
+
     def __init__(
         self,
         *,
         result: _result_pb2.Result | None = ...,
         chunk: _builtins.bytes = ...,
         fit: _fit_pb2.FitResult | None = ...,
+        study: _study_pb2.StudyResult | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["chunk", b"chunk", "content", b"content", "fit", b"fit", "result", b"result"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["chunk", b"chunk", "content", b"content", "fit", b"fit", "result", b"result", "study", b"study"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["chunk", b"chunk", "content", b"content", "fit", b"fit", "result", b"result"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["chunk", b"chunk", "content", b"content", "fit", b"fit", "result", b"result", "study", b"study"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["result", "chunk", "fit"]  # noqa: Y015
+    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["result", "chunk", "fit", "study"]  # noqa: Y015
     _WhichOneofArgType_content: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_content) -> _WhichOneofReturnType_content | None: ...
 

@@ -133,8 +133,9 @@ class JobServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def FetchResult(self, request, context):
-        """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job. If the stored
-        result is damaged, it fails with DATA_LOSS, and so does the job.
+        """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job, unless it has a
+        partial result and that is asked for. If the stored result is damaged, it fails with DATA_LOSS, and so does the
+        job.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

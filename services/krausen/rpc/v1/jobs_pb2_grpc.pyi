@@ -53,8 +53,9 @@ class JobServiceStub:
     DeleteJob: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.DeleteJobRequest, _jobs_pb2.DeleteJobResponse]
     """Forgets a job, its result and its request id. A job that has not ended is cancelled first."""
     FetchResult: _grpc.UnaryStreamMultiCallable[_jobs_pb2.FetchResultRequest, _jobs_pb2.FetchResultResponse]
-    """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job. If the stored
-    result is damaged, it fails with DATA_LOSS, and so does the job.
+    """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job, unless it has a
+    partial result and that is asked for. If the stored result is damaged, it fails with DATA_LOSS, and so does the
+    job.
     """
     GetDemand: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.GetDemandRequest, _jobs_pb2.GetDemandResponse]
     """Says how many solvers there are and how many could be used, for whoever scales the fleet. A tenant is told
@@ -86,8 +87,9 @@ class JobServiceAsyncStub(JobServiceStub):
     DeleteJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.DeleteJobRequest, _jobs_pb2.DeleteJobResponse]  # type: ignore[assignment]
     """Forgets a job, its result and its request id. A job that has not ended is cancelled first."""
     FetchResult: _aio.UnaryStreamMultiCallable[_jobs_pb2.FetchResultRequest, _jobs_pb2.FetchResultResponse]  # type: ignore[assignment]
-    """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job. If the stored
-    result is damaged, it fails with DATA_LOSS, and so does the job.
+    """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job, unless it has a
+    partial result and that is asked for. If the stored result is damaged, it fails with DATA_LOSS, and so does the
+    job.
     """
     GetDemand: _aio.UnaryUnaryMultiCallable[_jobs_pb2.GetDemandRequest, _jobs_pb2.GetDemandResponse]  # type: ignore[assignment]
     """Says how many solvers there are and how many could be used, for whoever scales the fleet. A tenant is told
@@ -158,8 +160,9 @@ class JobServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _jobs_pb2.FetchResultRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_jobs_pb2.FetchResultResponse], _abc.AsyncIterator[_jobs_pb2.FetchResultResponse]]:
-        """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job. If the stored
-        result is damaged, it fails with DATA_LOSS, and so does the job.
+        """Gives the result of a job that has succeeded. Fails with FAILED_PRECONDITION for any other job, unless it has a
+        partial result and that is asked for. If the stored result is damaged, it fails with DATA_LOSS, and so does the
+        job.
         """
 
     @_abc_1.abstractmethod

@@ -89,6 +89,7 @@ class Result(_message.Message):
     PHASES_FIELD_NUMBER: _builtins.int
     EVENTS_FIELD_NUMBER: _builtins.int
     RELAXED_OBJECTIVE_FIELD_NUMBER: _builtins.int
+    CONFIDENCE_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The problem's name."""
     status: Global___ResultStatus.ValueType
@@ -191,6 +192,10 @@ class Result(_message.Message):
     def events(self) -> _containers.RepeatedCompositeFieldContainer[Global___EventRun]:
         """Each event that happened, in order."""
 
+    @_builtins.property
+    def confidence(self) -> Global___Confidence:
+        """Set for a plan that was asked to keep its limits with some probability."""
+
     def __init__(
         self,
         *,
@@ -226,10 +231,11 @@ class Result(_message.Message):
         phases: _abc.Iterable[Global___PhaseRun] | None = ...,
         events: _abc.Iterable[Global___EventRun] | None = ...,
         relaxed_objective: _builtins.float | None = ...,
+        confidence: Global___Confidence | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_objective", b"_objective", "_relaxed_objective", b"_relaxed_objective", "_spread", b"_spread", "objective", b"objective", "relaxed_objective", b"relaxed_objective", "replay", b"replay", "spread", b"spread", "timings", b"timings"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_objective", b"_objective", "_relaxed_objective", b"_relaxed_objective", "_spread", b"_spread", "confidence", b"confidence", "objective", b"objective", "relaxed_objective", b"relaxed_objective", "replay", b"replay", "spread", b"spread", "timings", b"timings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_objective", b"_objective", "_relaxed_objective", b"_relaxed_objective", "_spread", b"_spread", "algebraics", b"algebraics", "algorithm", b"algorithm", "binding", b"binding", "controls", b"controls", "costates", b"costates", "events", b"events", "history", b"history", "iterations", b"iterations", "message", b"message", "method", b"method", "name", b"name", "objective", b"objective", "optima", b"optima", "outputs", b"outputs", "parameters", b"parameters", "phases", b"phases", "relaxed_objective", b"relaxed_objective", "replay", b"replay", "scenarios", b"scenarios", "sensitivities", b"sensitivities", "slices", b"slices", "softened", b"softened", "spread", b"spread", "starts", b"starts", "starts_at_best", b"starts_at_best", "states", b"states", "status", b"status", "substeps", b"substeps", "time", b"time", "timings", b"timings", "unmet", b"unmet", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_objective", b"_objective", "_relaxed_objective", b"_relaxed_objective", "_spread", b"_spread", "algebraics", b"algebraics", "algorithm", b"algorithm", "binding", b"binding", "confidence", b"confidence", "controls", b"controls", "costates", b"costates", "events", b"events", "history", b"history", "iterations", b"iterations", "message", b"message", "method", b"method", "name", b"name", "objective", b"objective", "optima", b"optima", "outputs", b"outputs", "parameters", b"parameters", "phases", b"phases", "relaxed_objective", b"relaxed_objective", "replay", b"replay", "scenarios", b"scenarios", "sensitivities", b"sensitivities", "slices", b"slices", "softened", b"softened", "spread", b"spread", "starts", b"starts", "starts_at_best", b"starts_at_best", "states", b"states", "status", b"status", "substeps", b"substeps", "time", b"time", "timings", b"timings", "unmet", b"unmet", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__objective: _TypeAlias = _typing.Literal["objective"]  # noqa: Y015
     _WhichOneofArgType__objective: _TypeAlias = _typing.Literal["_objective", b"_objective"]  # noqa: Y015
@@ -245,6 +251,87 @@ class Result(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__spread) -> _WhichOneofReturnType__spread | None: ...
 
 Global___Result: _TypeAlias = Result  # noqa: Y015
+
+@_typing.final
+class Confidence(_message.Message):
+    """How sure a plan is to keep all its hard limits together."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ASKED_FIELD_NUMBER: _builtins.int
+    VERIFIED_FIELD_NUMBER: _builtins.int
+    ERROR_FIELD_NUMBER: _builtins.int
+    NOMINAL_OBJECTIVE_FIELD_NUMBER: _builtins.int
+    DRAWS_FIELD_NUMBER: _builtins.int
+    BREACH_FIELD_NUMBER: _builtins.int
+    asked: _builtins.float
+    """The probability that was asked for."""
+    verified: _builtins.float
+    """The share of fresh draws that keep them. Unset if there is no such plan."""
+    error: _builtins.float
+    """Its standard error."""
+    nominal_objective: _builtins.float
+    """The optimum that takes no account of the uncertainty."""
+    draws: _builtins.int
+    """How many fresh draws there were."""
+    @_builtins.property
+    def breach(self) -> _containers.RepeatedCompositeFieldContainer[Global___BreachShare]:
+        """The limits that some of them break."""
+
+    def __init__(
+        self,
+        *,
+        asked: _builtins.float = ...,
+        verified: _builtins.float | None = ...,
+        error: _builtins.float | None = ...,
+        nominal_objective: _builtins.float | None = ...,
+        draws: _builtins.int = ...,
+        breach: _abc.Iterable[Global___BreachShare] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_error", b"_error", "_nominal_objective", b"_nominal_objective", "_verified", b"_verified", "error", b"error", "nominal_objective", b"nominal_objective", "verified", b"verified"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_error", b"_error", "_nominal_objective", b"_nominal_objective", "_verified", b"_verified", "asked", b"asked", "breach", b"breach", "draws", b"draws", "error", b"error", "nominal_objective", b"nominal_objective", "verified", b"verified"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__error: _TypeAlias = _typing.Literal["error"]  # noqa: Y015
+    _WhichOneofArgType__error: _TypeAlias = _typing.Literal["_error", b"_error"]  # noqa: Y015
+    _WhichOneofReturnType__nominal_objective: _TypeAlias = _typing.Literal["nominal_objective"]  # noqa: Y015
+    _WhichOneofArgType__nominal_objective: _TypeAlias = _typing.Literal["_nominal_objective", b"_nominal_objective"]  # noqa: Y015
+    _WhichOneofReturnType__verified: _TypeAlias = _typing.Literal["verified"]  # noqa: Y015
+    _WhichOneofArgType__verified: _TypeAlias = _typing.Literal["_verified", b"_verified"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__error) -> _WhichOneofReturnType__error | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__nominal_objective) -> _WhichOneofReturnType__nominal_objective | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__verified) -> _WhichOneofReturnType__verified | None: ...
+
+Global___Confidence: _TypeAlias = Confidence  # noqa: Y015
+
+@_typing.final
+class BreachShare(_message.Message):
+    """How often one limit is broken."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CONSTRAINT_FIELD_NUMBER: _builtins.int
+    SHARE_FIELD_NUMBER: _builtins.int
+    constraint: _builtins.str
+    """As the problem states it."""
+    share: _builtins.float
+    """From 0 to 1."""
+    def __init__(
+        self,
+        *,
+        constraint: _builtins.str = ...,
+        share: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["constraint", b"constraint", "share", b"share"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BreachShare: _TypeAlias = BreachShare  # noqa: Y015
 
 @_typing.final
 class PhaseRun(_message.Message):

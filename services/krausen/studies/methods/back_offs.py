@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
 from krausen.base.typing import Floats
@@ -106,7 +107,7 @@ class BackOffSearch:
         return any(each.text == text and each.relation == "==" for each in (*limits, *phased))
 
     def _thresholds(
-        self, misses: Mapping[str, Floats], lost: Floats, result: Result, *, moving: bool
+        self, misses: Mapping[str, Floats], lost: ArrayLike, result: Result, *, moving: bool
     ) -> dict[str, float]:
         """Thresholds that just enough draws keep all together, at the least cost. The `lost` draws keep none."""
         texts = list(self._back_offs)
@@ -136,7 +137,7 @@ class BackOffSearch:
         binding = {each.constraint for each in result.binding}
         slack = np.array([text not in binding for text in texts]) & (thresholds < 0)
         if slack.any() and not slack.all():
-            scaled[slack] = np.where(lost | (table[slack] > 0), np.inf, -np.inf)
+            scaled[slack] = np.where(np.logical_or(lost, table[slack] > 0), np.inf, -np.inf)
             thresholds = np.where(slack, thresholds, middles + spreads * levels(offsets))
         return dict(zip(texts, thresholds.tolist(), strict=True))
 

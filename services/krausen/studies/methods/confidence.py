@@ -61,6 +61,8 @@ class ConfidenceMethod(StudyMethod):
         pools = np.split(brief["pool"], 2)
         draws = self._draws(pools[0], 0)
         if space := self._space_of(problem, nominal):
+            # Any first half of a Sobol sequence is as even as the whole, and this search runs the draws far more often.
+            draws = {name: values[: max(len(values) // 2, POOL)] for name, values in draws.items()}
             result = _at_point(nominal, space, QuantileSearch(space, draws, self.spec.confidence, tick).best())
         else:
             search = BackOffSearch(problem, draws, self.spec.confidence, solved, on_draws=bool(self._uncertain.fitted))
@@ -137,7 +139,7 @@ def _at_point(nominal: Result, space: PlanSpace, point: Floats) -> Result:
         objective=run.objective,
         parameters=run.parameters,
         costates={name: np.full(len(run.time), np.nan) for name in run.states},
-        algorithm="slsqp",
+        algorithm="quantile-search",
         binding=(),
         sensitivities={},
         starts=(),

@@ -222,13 +222,13 @@ class DesignMethod(StudyMethod):
 
     def _start(self, index: int) -> Floats:
         """The problem's own plan, or the most promising of some random ones."""
-        first = self._space.first
+        first: Floats = self._space.first
         if not index:
             return first
         random = np.random.default_rng([self.spec.seed, index])
         # Most feeds are far below their pump's limit, so small values get more than their share.
         trials = random.random((_TRIALS, len(first))) ** random.choice([1, 3], (_TRIALS, 1))
-        points = list(first + (trials - first) * random.uniform(0.2, 1.2, (_TRIALS, 1)).clip(max=1))
+        points: list[Floats] = list(first + (trials - first) * random.uniform(0.2, 1.2, (_TRIALS, 1)).clip(max=1))
         sensed = self._sense(points, _CANDIDATES[::4] * self._longest(points))
         spread = self._information(sensed.slopes * math.sqrt(self.spec.samples / sensed.slopes.shape[1]))
         return points[int(np.argmax(self._worth(spread) - 30 * sensed.misses.clip(0).sum(axis=1)))]

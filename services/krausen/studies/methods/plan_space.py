@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from krausen.base.typing import Floats
 from krausen.dynamics.ensemble.simulate import Ensemble, PlanSimulator
@@ -47,7 +48,7 @@ class PlanSpace:
         }
         # For each phase: its steps' first values, and the number that each takes its value from, or -1.
         self._levels: list[Floats] = []
-        self._sources: list[Floats] = []
+        self._sources: list[NDArray[np.intp]] = []
         for phase, run in zip(self._phases, self._runs, strict=True):
             steps = phase.steps or problem.horizon.steps
             middles = run.start + (run.end - run.start) * (np.arange(steps) + 0.5) / steps

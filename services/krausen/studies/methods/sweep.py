@@ -145,7 +145,7 @@ class _CaseWalk:
     def _offer(self, index: int, found: SolvedCase) -> bool:
         """Keep the better answer. Says whether this one is clearly so."""
         held = self._best.get(index)
-        new, old = found.row.objective, held and held.row.objective
+        new, old = found.row.objective, held.row.objective if held else None
         if held is None or (new is not None and old is None):
             self._best[index] = found
             return True

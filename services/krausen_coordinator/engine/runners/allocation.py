@@ -79,7 +79,7 @@ class Allocation:
                     return await attempt()
                 except SlotLostError as loss:
                     await self.recover_from(loss)
-            await self._replace_lead()
+            await self.new_lead()
 
     def lead_can_leave(self) -> bool:
         """Whether the lead is draining and the job has somewhere else to go."""
@@ -103,10 +103,19 @@ class Allocation:
         self.dismiss(*self.helpers)
         self.lead.release()
 
-    async def _replace_lead(self) -> None:
+    def give_up(self, slot: Slot) -> None:
+        """For a job whose lead keeps nothing: release any slot. A helper takes the lead's place, if there is one."""
+        if slot is self.lead and self.helpers:
+            self.lead = self.helpers.pop(0)
+        elif slot in self.helpers:
+            self.helpers.remove(slot)
+        slot.release()
+
+    async def new_lead(self) -> Slot:
         self.release_all()
         self.lead = await self.registry.wait_for_slot(self.workload)
         self.lead.send(self._begin)
+        return self.lead
 
     async def recover_from(self, loss: SlotLostError) -> None:
         """Count a loss against the job. Returns if it can go on under its present lead."""
