@@ -14,7 +14,7 @@ INSTALL_FLOORS := .tools/bin/uv pip install --quiet --python $(FLOORS) --resolut
 	--reinstall-package krausen
 SMOKE := -v -p no:cacheprovider --confcutdir tests/platforms tests/platforms/smoke.py
 
-.PHONY: run test test-faults test-failover test-flood test-opcua test-floors test-windows test-arm test-cluster lint format bench setup schema proto crds cluster-tools manifests plot image lock clean
+.PHONY: run test test-faults test-failover test-flood test-studies test-opcua test-floors test-windows test-arm test-cluster lint format bench setup schema proto crds cluster-tools manifests plot image lock clean
 
 run: $(READY)
 	$(BIN)/krausen solve yeast-fed-batch --method auto --out out/
@@ -33,6 +33,10 @@ test-failover: $(READY)
 # One tenant floods the coordinator with problems that are costly to read. About 4 minutes.
 test-flood: $(READY)
 	$(BIN)/python -m pytest -s tests/coordinator/flood.py $(ARGS)
+
+# Studies under kills and cancels, and those of real models. About 3 minutes.
+test-studies: $(READY)
+	$(BIN)/python -m pytest tests/studies/long_runs.py $(ARGS)
 
 # The OPC UA link against node-opcua. It needs Node.js, npm and openssl.
 test-opcua: $(READY) .tools/node-opcua/node_modules

@@ -18,6 +18,7 @@ RELEASED_CHART = ROOT / "tests/released/krausen-0.1.0.tgz"
 SAMPLES = ROOT / "k8s/samples"
 JOBS = "optimalcontroljobs"
 FITS = "fitjobs"
+STUDIES = "studyjobs"
 POOLS = "solverpools"
 QUICK = {"problem": {"example": "yeast-batch"}, "options": {"starts": 1}}
 QUICK_OBJECTIVE = 36.897218
@@ -37,7 +38,7 @@ horizon: {duration: 1, steps: 4, method: euler}
 _GROUPS = {
     "deployments": "apis/apps/v1",
     "leases": "apis/coordination.k8s.io/v1",
-    **dict.fromkeys((JOBS, FITS, POOLS), "apis/krausen.dev/v1alpha1"),
+    **dict.fromkeys((JOBS, FITS, STUDIES, POOLS), "apis/krausen.dev/v1alpha1"),
 }
 
 
@@ -149,6 +150,9 @@ class Namespace:
 
     def fit(self, name, **wanted):
         return self._settled(FITS, name, lambda status: wanted.items() <= status.items(), wanted)
+
+    def study(self, name, **wanted):
+        return self._settled(STUDIES, name, lambda status: wanted.items() <= status.items(), wanted)
 
     def pool(self, name="default", reason="Ready", **wanted):
         def fits(status):

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import httpx2
 import pytest
-from cluster_api import FITS, JOBS, PATIENCE, POOLS, Namespace, eventually
+from cluster_api import FITS, JOBS, PATIENCE, POOLS, STUDIES, Namespace, eventually
 from cluster_tools import cluster_tool
 from control_plane import TETHER
 
@@ -75,7 +75,7 @@ def new_namespace(administrator):
 
 def remove(namespace):
     namespace.run("helm", "uninstall", "krausen", "--ignore-not-found")
-    for plural in (JOBS, FITS):
+    for plural in (JOBS, FITS, STUDIES):
         for job in namespace.list(plural):
             namespace.patch(plural, job["metadata"]["name"], {"metadata": {"finalizers": None}})
     namespace.api.delete(f"/api/v1/namespaces/{namespace.name}")
@@ -100,8 +100,9 @@ def cluster(installed):
         installed.scale(component, 1)
     installed.api.delete(installed.path(JOBS))
     installed.api.delete(installed.path(FITS))
+    installed.api.delete(installed.path(STUDIES))
     installed.api.delete(installed.path(POOLS), params={"fieldSelector": "metadata.name!=default"})
-    eventually(lambda: not installed.list(JOBS) + installed.list(FITS), "the jobs to go")
+    eventually(lambda: not installed.list(JOBS) + installed.list(FITS) + installed.list(STUDIES), "the jobs to go")
 
 
 @pytest.fixture

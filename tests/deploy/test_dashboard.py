@@ -34,7 +34,7 @@ VARIABLES = {"$__rate_interval": "10m", "$__range": "1h", "$namespace": "plant",
 
 @pytest.fixture(scope="module")
 def prometheus(tmp_path_factory):
-    """Runs a query on a Prometheus that has seen a sliced solve, a control session and a refused call."""
+    """Runs a query on a Prometheus that has seen a sliced solve, a study, a control session and a refused call."""
     program, folder = require_tool("prometheus"), tmp_path_factory.mktemp("prometheus")
     with Stack(folder, solvers=2) as stack, stack.client() as client, (folder / "log").open("w") as log:
         target = {"targets": [stack.coordinator.http], "labels": {"namespace": "plant"}}
@@ -59,6 +59,7 @@ def prometheus(tmp_path_factory):
             for solved in (1, 2):
                 session.step(solved / 2, {"V": 0.7 * solved - 0.3})
                 client.solve(krausen.load("yeast-fed-batch"), slices=16, starts=1, tenant="ales")
+                client.sweep(TANK, "V=0,0.1", starts=1, tenant="ales")
                 with pytest.raises(KrausenError, match="no job"):
                     client.get("absent")
                 refusals = f'krausen_rpc_duration_seconds_count{{code="NOT_FOUND"}} == {solved}'

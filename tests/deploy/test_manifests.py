@@ -87,6 +87,7 @@ def test_the_kustomize_install_has_all_of_the_chart_but_the_tokens_and_its_test(
         "Namespace/krausen",
         "PersistentVolumeClaim/krausen-store",
         "CustomResourceDefinition/fitjobs.krausen.dev",
+        "CustomResourceDefinition/studyjobs.krausen.dev",
         "CustomResourceDefinition/optimalcontroljobs.krausen.dev",
         "CustomResourceDefinition/solverpools.krausen.dev",
     }

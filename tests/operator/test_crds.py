@@ -30,7 +30,7 @@ def undescribed(node, path):
         yield from undescribed(field, f"{path}.{name}")
 
 
-@pytest.mark.parametrize("name", ["fitjobs.yaml", "optimalcontroljobs.yaml", "solverpools.yaml"])
+@pytest.mark.parametrize("name", ["fitjobs.yaml", "optimalcontroljobs.yaml", "solverpools.yaml", "studyjobs.yaml"])
 @pytest.mark.parametrize("part", ["spec", "status"])
 def test_kubectl_explain_has_words_for_every_field(name, part):
     (version,) = YAML(typ="safe").load(FOLDER / name)["spec"]["versions"]
@@ -42,6 +42,6 @@ def test_a_job_has_every_option_of_a_solve():
 
 
 def test_a_fit_job_has_every_option_of_a_fit_and_of_the_reader():
-    beside = {"parameters", "reading", "runs", "validate"}
+    beside = {"parameters", "reading", "runs", "run_table", "validate"}
     assert {*FitOptionsSpec.model_fields, *beside} == set(FitOptions.__annotations__)
     assert set(ReadingSpec.model_fields) == {field.name for field in dataclasses.fields(Reading)}

@@ -1,19 +1,11 @@
 """Studies on real coordinator and solver processes."""
 
-import json
-
 import pytest
-from stack import Stack, wait_until
+from stack import Stack
 from study_cases import TANK
 
 import krausen
-from krausen.cli.main import run
 from krausen.studies.result import study_to_dict
-
-PLAN = {"F": 2.75}
-# In tasks of 2**19 draws.
-TASKS = 8
-DRAWS = TASKS * 2**19
 
 
 @pytest.fixture(scope="module")
@@ -34,40 +26,3 @@ def test_each_study_gives_what_it_gives_in_one_process(stack):
     assert study_to_dict(sweep) == study_to_dict(krausen.sweep(TANK, "Y=0.4:0.8:40")) and heard[-1] == (2, 2)
     assert risk.any_breach == krausen.risk(TANK, draws=1000, sobol=True, parameters={"Y": 0.6}).any_breach
     assert safe.objective == pytest.approx(6 / (0.5 + 0.05 * 1.28155), rel=1e-3) and safe.confidence.asked == 0.9
-
-
-def test_kills_cost_only_the_tasks_under_way_and_a_cancel_keeps_what_was_done(stack, tmp_path, capsys):
-    def tasks_run():
-        return stack.coordinator.metric("krausen_study_tasks_total", outcome="done")
-
-    with stack.client() as client:
-        job = client.submit_study("risk", TANK, controls=PLAN, draws=DRAWS)
-        wait_until(lambda: client.get(job.id).tasks_done >= 2, "a task")
-        assert client.demand().solvers_wanted > 2
-        stack.solvers[0].kill()
-        done = wait_until(lambda: (count := client.get(job.id).tasks_done) >= 4 and count, "more tasks")
-        stack.coordinator.kill()
-        stack.coordinator.start()
-        stack.solvers[0].start()
-        risk = client.study_result(job.id)
-        assert tasks_run() <= 1 + TASKS - done
-        assert risk.draws == DRAWS and risk.any_breach.chance == pytest.approx(0.18135, abs=5e-5)
-
-        endless = client.submit_study("risk", TANK, controls=PLAN, draws=10**9)
-        wait_until(lambda: client.get(endless.id).tasks_done >= 4, "some tasks")
-        so_far = wait_until(lambda: _partial(client, endless.id), "a partial result")
-        client.cancel(endless.id)
-        with pytest.raises(krausen.JobCancelledError):
-            client.study_result(endless.id)
-
-    assert run(["jobs", "fetch", endless.id, "--server", stack.address, "--json", "--out", str(tmp_path)]) == 1
-    kept = json.loads(capsys.readouterr().out)
-    assert so_far.status == kept["status"] == "partial" and 0 < so_far.draws <= kept["draws"] < 10**9
-    assert krausen.load_result(tmp_path).any_breach.chance == pytest.approx(0.18135, abs=2e-4)
-
-
-def _partial(client, job_id):
-    try:
-        return client.study_result(job_id, partial=True)
-    except krausen.KrausenError:
-        return None

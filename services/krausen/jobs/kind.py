@@ -82,7 +82,7 @@ class StageView(Generic[Combined]):
     result: Combined | None
 
 
-class Stages(Protocol[Combined]):
+class StagedJob(Protocol[Combined]):
     """A job of stages on one solver. All that it takes and gives is in types that `rpc.solver.codec` carries."""
 
     def run(self, brief: Any, index: int, tick: Callable[[], None]) -> object:
@@ -124,7 +124,7 @@ class JobKind(Generic[RequestMessage, ResultMessage]):
     identity: Callable[[RequestMessage], Message] = lambda request: request
     # Runs on a solver, so only this or `stages` may load the compiler. A solve has neither.
     tasks: Callable[[RequestMessage], Tasks[ResultMessage]] | None
-    stages: Callable[[RequestMessage], Stages[ResultMessage]] | None = None
+    stages: Callable[[RequestMessage], StagedJob[ResultMessage]] | None = None
     summary: Callable[[ResultMessage], jobs_pb2.ResultSummary]
     # The method of `Client` that fetches a result.
     result_method: str

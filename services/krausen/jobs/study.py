@@ -45,7 +45,7 @@ def _check(request: StudyRequest) -> StagedWork:
 
 
 class _StudyStages:
-    """The `Stages` of a study."""
+    """The `StagedJob` of a study."""
 
     def __init__(self, request: StudyRequest) -> None:
         self._method = method_for(*study_request_from_message(request))

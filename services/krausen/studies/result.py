@@ -47,6 +47,8 @@ class SweepCase:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Sweep(Study):
+    """The optima over a grid of values."""
+
     kind = "sweep"
 
     axes: dict[str, tuple[float, ...]]
@@ -70,6 +72,8 @@ class FrontPoint:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Tradeoff(Study):
+    """The Pareto front between the objective and a second goal."""
+
     kind = "tradeoff"
 
     # The second goal, as in "minimize t".
@@ -114,6 +118,8 @@ class SobolIndices:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Risk(Study):
+    """What one plan gives under uncertain parameters."""
+
     kind = "risk"
 
     draws: int = 0

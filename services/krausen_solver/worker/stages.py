@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 from google.protobuf.message import Message
 
-from krausen.jobs.kind import Stages
+from krausen.jobs.kind import StagedJob
 from krausen.rpc.solver.codec import decode, encode
 from krausen.rpc.solver.messages import Folded, FoldOutputs, Reply, RunStageTask
 from krausen_solver.pipe import WorkerEnd
@@ -14,7 +14,7 @@ from krausen_solver.pipe import WorkerEnd
 _LOOK_SECONDS = 0.05
 
 
-def serve_stages(pipe: WorkerEnd, stages: Stages[Message]) -> NoReturn:
+def serve_stages(pipe: WorkerEnd, stages: StagedJob[Message]) -> NoReturn:
     brief: Any = None
     looked = 0.0
 

@@ -9,7 +9,7 @@ from krausen.cli import exit_status
 from krausen.cli.commands.solve import present_result
 from krausen.cli.flags import Command, with_options
 from krausen.cli.listings import aligned_lines
-from krausen.cli.options import AsJson, Out, Server, Settings, Source, Workers, load_problem
+from krausen.cli.options import AsJson, Out, RunLength, Server, Settings, Source, Workers, load_problem
 from krausen.cli.output import checked_folder, saving
 from krausen.cli.progress import status_line, task_display
 from krausen.cli.remote import study_somewhere
@@ -44,12 +44,13 @@ def _command(name: "StudyName", purpose: str) -> Command:
         source: Source,
         options: dict[str, Any],
         settings: Settings = None,
+        duration: RunLength = None,
         workers: Workers = None,
         server: Server = None,
         out: Out = None,
         as_json: AsJson = False,
     ) -> int:
-        problem = load_problem(source, settings)
+        problem = load_problem(source, settings, duration)
         folder = _output_folder(out, name)
         with status_line() as show:
             problem, study = study_somewhere(name, problem, options, workers, server, task_display(show))

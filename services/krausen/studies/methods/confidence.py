@@ -19,6 +19,7 @@ from krausen.optimize.solve import solve
 from krausen.problem.features import recipe_features
 from krausen.problem.model import Problem
 from krausen.studies.methods.back_offs import BackOffSearch
+from krausen.studies.methods.continuation import RepeatedSolver
 from krausen.studies.methods.draws import POOL, UncertainParameters, breaches, chance_error
 from krausen.studies.methods.plan_space import PlanSpace
 from krausen.studies.methods.plans import given_plan, leaving_free, simulator_of
@@ -51,11 +52,10 @@ class ConfidenceMethod(StudyMethod):
         return StudyStage("prepare", 1 + self._uncertain.pool_tasks(2 * self._pool))
 
     def run(self, stage: str, brief: Brief, index: int, tick: Tick) -> Any:
-        def solved(problem: Problem) -> Result:
-            return solve(problem, **solve_options(self.spec), progress=lambda _: tick())
-
+        if stage == "prepare" and index:
+            return self._uncertain.pool_part(index - 1, tick)
         if stage == "prepare":
-            return self._uncertain.pool_part(index - 1, tick) if index else solved(self.problem)
+            return solve(self.problem, **solve_options(self.spec), progress=lambda _: tick())
         problem = with_target_resolved(self.problem)
         nominal: Result = brief["nominal"]
         pools = np.split(brief["pool"], 2)
@@ -65,6 +65,7 @@ class ConfidenceMethod(StudyMethod):
             draws = {name: values[: max(len(values) // 2, POOL)] for name, values in draws.items()}
             result = _at_point(nominal, space, QuantileSearch(space, draws, self.spec.confidence, tick).best())
         else:
+            solved = RepeatedSolver(self.search_options(problem), lambda _: tick(), has_one_optimum=nominal.optima == 1)
             search = BackOffSearch(problem, draws, self.spec.confidence, solved, on_draws=bool(self._uncertain.fitted))
             result = search.best(nominal)
         return self._verified(result, nominal, pools[1])

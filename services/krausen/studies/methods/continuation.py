@@ -4,6 +4,7 @@ A warm answer counts on the terms of any other. Under `method: auto` it must agr
 its limits there. The ensemble kernel says so in a fraction of a replay's time, and only an answer in doubt is refined.
 """
 
+import time
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,8 +19,8 @@ from krausen.dynamics.recipes.mesh import MeshOptions
 from krausen.dynamics.recipes.plan import RecipePlan
 from krausen.dynamics.steady.target import with_target_resolved
 from krausen.optimize.analysis.infeasibility import violated_at_start
-from krausen.optimize.analysis.verification import AGREEMENT, objective_disagreement, state_disagreement
-from krausen.optimize.multistart.build_result import build_result
+from krausen.optimize.analysis.verification import AGREEMENT, objective_disagreement, replay, state_disagreement
+from krausen.optimize.multistart.build_result import MultistartResult, build_result
 from krausen.optimize.multistart.executor import LocalExecutor, Progress, StartRunner
 from krausen.optimize.multistart.refinement import AIM, refined
 from krausen.optimize.multistart.search import Multistart
@@ -29,7 +30,7 @@ from krausen.optimize.nlp.trajectory import trajectory_of
 from krausen.optimize.options import SearchOptions
 from krausen.optimize.recipes import refinement
 from krausen.optimize.recipes.descent import NEAR_BARRIER, Descender
-from krausen.optimize.result import Result
+from krausen.optimize.result import Result, Timings
 from krausen.optimize.solve import solve_by
 from krausen.problem.features import recipe_features
 from krausen.problem.model import Problem
@@ -87,7 +88,44 @@ def solved_from(
         return None
 
 
+class RepeatedSolver:
+    """Gives the whole results of problems that differ little, each from the last optimum if it can be."""
+
+    def __init__(self, options: SearchOptions, progress: Progress, *, has_one_optimum: bool) -> None:
+        self._options = options
+        self._progress = progress
+        self._has_one_optimum = has_one_optimum
+        self._last: StartResult | None = None
+
+    def __call__(self, problem: Problem) -> Result:
+        options = self._options
+        if recipe_features(problem) or any(control.values for control in problem.controls):
+            return solve_by(self._search(problem, options))
+        began = time.perf_counter()
+        found = self._last and self._warm(self._last, problem)
+        if not found and self._has_one_optimum and not options.starts:
+            found = self._search(problem, replace(options, starts=1)).find()[0]
+        if not found or found.best.status == "not_converged":
+            found = self._search(problem, options).find()[0]
+        if found.best.status == "optimal":
+            self._last = found.best
+            found = replace(found, replay=found.replay or replay(found.best))
+        return build_result(found, options, Timings(0.0, time.perf_counter() - began))
+
+    def _search(self, problem: Problem, options: SearchOptions) -> Multistart:
+        return Multistart(problem, options, LocalExecutor(problem, options, self._progress), self._progress)
+
+    def _warm(self, near: StartResult, problem: Problem) -> MultistartResult | None:
+        result = _carried_on(near, problem, self._options, self._progress)
+        return MultistartResult(result, [result], ["last round"]) if result else None
+
+
 def _plain_from(near: StartResult, problem: Problem, options: SearchOptions, progress: Progress) -> SolvedCase | None:
+    result = _carried_on(near, problem, options, progress)
+    return _of_start(result) if result else None
+
+
+def _carried_on(near: StartResult, problem: Problem, options: SearchOptions, progress: Progress) -> StartResult | None:
     grid = provisional_grid(problem, near.grid.scheme, near.grid.inner)
     # An event may have left the run, or a limit of a steady-state target.
     if violated_at_start(grid) or (grid.layout.key, grid.steps) != (near.grid.layout.key, near.grid.steps):
@@ -98,7 +136,7 @@ def _plain_from(near: StartResult, problem: Problem, options: SearchOptions, pro
     result = runner.carry_on(replace(near, points=points, history=()), grid)
     if result.status == "optimal" and problem.horizon.method == "auto" and not _is_borne_out(result):
         result = refined(result, runner.carry_on).result
-    return _of_start(result) if result.status == "optimal" else None
+    return result if result.status == "optimal" else None
 
 
 def _is_borne_out(result: StartResult) -> bool:

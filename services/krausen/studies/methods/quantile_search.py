@@ -53,7 +53,7 @@ _FAILED = 2.0
 _NO_TIMES = np.empty(0)
 
 
-class _Trial(NamedTuple):
+class _JudgedPoint(NamedTuple):
     """A point's cost over the first one's size, its misses by limit and watched draw, and the room of its moves."""
 
     point: Floats
@@ -114,15 +114,15 @@ class QuantileSearch:
         assert objective is not None
         return np.nan_to_num(self._weight * objective, nan=1e6)
 
-    def _tried(self, points: list[Floats]) -> list[_Trial]:
+    def _tried(self, points: list[Floats]) -> list[_JudgedPoint]:
         runs = self._run(points, {name: values[self._watched] for name, values in self._draws.items()})
         # Failing is one more limit.
         table = np.array([*(each.relative for each in runs.limits.values()), np.where(runs.failed, _FAILED, -1.0)])
         misses = np.nan_to_num(table, nan=_FAILED).clip(-1, _FAILED).reshape(len(table), len(points), -1) - HOLDS / 4
         parts = points, self._costs(points).tolist(), misses.swapaxes(0, 1), map(self._space.move_room, points)
-        return list(map(_Trial, *parts))
+        return list(map(_JudgedPoint, *parts))
 
-    def _watch_anew(self, point: Floats) -> _Trial:
+    def _watch_anew(self, point: Floats) -> _JudgedPoint:
         self._watched = np.arange(self._count)
         (trial,) = self._tried([point])
         misses = trial.misses
@@ -142,21 +142,21 @@ class QuantileSearch:
         rows = np.vstack([scaled[uncertain].max(axis=0, initial=-_FAR), scaled])
         return np.append(np.sort(-rows, axis=1)[:, : len(self._weights)] @ self._weights, room / _CERTAIN_UNIT)
 
-    def _shortfall(self, trial: _Trial) -> float:
+    def _shortfall(self, trial: _JudgedPoint) -> float:
         return max(0.0, -float(self._rooms(trial.misses, trial.room).min()))
 
-    def _merit(self, trial: _Trial) -> float:
+    def _merit(self, trial: _JudgedPoint) -> float:
         return trial.cost + self._penalty * self._shortfall(trial)
 
-    def _step(self, here: _Trial) -> _Trial | None:
+    def _step(self, here: _JudgedPoint) -> _JudgedPoint | None:
         """A point with a lower merit, or None if there is none worth going to."""
         points, steps = nearby(here.point, _STEP)
         beside = self._tried(points[1:])
         slopes = [np.stack([np.asarray(each[k]) - here[k] for each in beside], axis=-1) / steps for k in (1, 2, 3)]
 
-        def linear(base: _Trial, point: Floats) -> _Trial:
+        def linear(base: _JudgedPoint, point: Floats) -> _JudgedPoint:
             cost, misses, room = (base[k] + slope @ (point - base.point) for k, slope in enumerate(slopes, 1))
-            return _Trial(point, float(cost), misses, room)
+            return _JudgedPoint(point, float(cost), misses, room)
 
         merit = self._merit(here)
         while self._radius >= _LEAST_RADIUS:
@@ -175,11 +175,11 @@ class QuantileSearch:
                 return best
         return None
 
-    def _best_within(self, centre: Floats, model: Callable[..., _Trial]) -> _Trial:
+    def _best_within(self, centre: Floats, model: Callable[..., _JudgedPoint]) -> _JudgedPoint:
         """The least merit of a linear model in the trust region. The variables are the step in radii, and a slack."""
         radius = self._radius
 
-        def at(variables: Floats) -> _Trial:
+        def at(variables: Floats) -> _JudgedPoint:
             return model((centre + radius * variables[:-1]).clip(0, 1))
 
         def rooms(variables: Floats) -> Floats:
