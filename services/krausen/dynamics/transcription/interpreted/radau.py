@@ -34,7 +34,7 @@ _FEWEST_SPARSE_STATES = 16
 _DENSEST = 0.5
 
 
-class _Factors(NamedTuple):
+class _NewtonFactors(NamedTuple):
     """The sparse factors of all the matrices if there are any, and `which` of them are left to LAPACK as `dense`."""
 
     sparse: Floats | None
@@ -72,16 +72,16 @@ class NewtonMatrices:
                 )
                 self.width += -self.width % sparse_lu.PANEL
 
-    def factorise(self, jacobians: Floats) -> _Factors:
+    def factorise(self, jacobians: Floats) -> _NewtonFactors:
         """`jacobians` has the non-zeros of each stage's Jacobian, times h."""
         coupling = jacobians.take(self._slots, axis=-1)
         count = len(jacobians) * jacobians.shape[1]
         entries = (-_MATRIX[:, :, None] * coupling[:, :, None]).reshape(count, -1)
         if not self._sparse:
-            return _Factors(None, slice(None), self._dense(entries))
+            return _NewtonFactors(None, slice(None), self._dense(entries))
         sparse = self._sparse.factorise(entries)
         unstable = self._sparse.unstable(sparse, count)
-        return _Factors(sparse, unstable, self._dense(entries[unstable]) if unstable.size else None)
+        return _NewtonFactors(sparse, unstable, self._dense(entries[unstable]) if unstable.size else None)
 
     def _dense(self, entries: Floats) -> Floats:
         matrices = np.zeros((len(entries), self._size**2))
@@ -89,7 +89,7 @@ class NewtonMatrices:
         matrices[:, :: self._size + 1] += 1.0
         return matrices.reshape(-1, self._size, self._size)
 
-    def solve(self, factors: _Factors, right: Floats, *, transpose: bool = False) -> None:
+    def solve(self, factors: _NewtonFactors, right: Floats, *, transpose: bool = False) -> None:
         """Overwrite `right`, which is contiguous and has the shape (points, members, stages, states, columns)."""
         flat = right.reshape(-1, self._size, right.shape[-1])
         pivoted = None
@@ -120,7 +120,7 @@ class _Collocation(NamedTuple):
     progress: Floats
     cost: Floats
     jacobians: Floats
-    factors: _Factors
+    factors: _NewtonFactors
     failed: NDArray[np.bool_]
 
     @property
