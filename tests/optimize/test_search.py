@@ -140,3 +140,13 @@ def test_advice_names_nothing_that_is_in_force(reason):
     assert text.endswith(".")
     for in_force in ("method: auto", "`guess`", "controls a min", "fewer slices"):
         assert in_force not in text
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_optimum_of_zero_on_a_bound_is_one_optimum():
+    model = "model: {states: {p: {initial: 0, rate: u}}, controls: {u: {min: 0, max: 2}}}\n"
+    result = krausen.solve(
+        krausen.loads(model + "objective: {minimize: {integral: u^2}}\nhorizon: {duration: 4, steps: 8}")
+    )
+    assert (result.status, result.optima, result.starts_at_best) == ("optimal", 1, len(result.starts))
+    assert result.objective == pytest.approx(0, abs=1e-15)

@@ -11,7 +11,7 @@ from krausen.dynamics.transcription.grid import Grid
 from krausen.dynamics.transcription.rollout import profile_of, roll_out
 from krausen.optimize.analysis.infeasibility import loosely_satisfied
 from krausen.optimize.interior_point.convergence import Termination
-from krausen.optimize.nlp.scaling import OUTGROWN, has_collapsed, rescaled
+from krausen.optimize.nlp.scaling import OUTGROWN, left_a_blow_up, rescaled
 from krausen.optimize.nlp.start import Guess, IterationLog, StartResult
 
 _MAX_RESCALINGS = 4
@@ -33,7 +33,7 @@ def warm_start(result: StartResult, grid: Grid) -> Guess:
 def solve_on_fitting_scales(solve: Callable[[Guess], StartResult], guess: Guess, log: IterationLog) -> StartResult:
     """Call `solve` on the guess, and again on better scales for as long as there are any."""
     result = _solve_and_rescale(solve, guess, log)
-    if abs(result.objective) < _ZERO * guess.grid.scales.objective and not has_collapsed(guess.grid, result.grid):
+    if abs(result.objective) < _ZERO * guess.grid.scales.objective and not left_a_blow_up(guess.grid, result.grid):
         # Zero has no size of its own, so comparisons with it go by the first scales.
         return replace(result, grid=guess.grid)
     return result

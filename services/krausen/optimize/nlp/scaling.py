@@ -107,6 +107,13 @@ def has_collapsed(grid: Grid, better: Grid) -> bool:
     return bool((better.scales.variables[states] < _COLLAPSED * grid.scales.variables[states]).any())
 
 
+def left_a_blow_up(grid: Grid, better: Grid) -> bool:
+    """Whether they have collapsed from far above what the file states, and have not just dwindled to nothing."""
+    states = slice(grid.layout.first_model_state, None)
+    stated = provisional_grid(grid.problem, grid.scheme, grid.inner).scales.variables[states]
+    return has_collapsed(grid, better) and bool((grid.scales.variables[states] > OUTGROWN * stated).any())
+
+
 def rescaled(grid: Grid, points: Floats, objective: float) -> Grid | None:
     """Better scales for a trajectory that has left its own far behind, or None if those still serve."""
     if not np.isfinite(points).all():
