@@ -172,6 +172,26 @@ def test_mistakes_show_their_causes_and_then_cost_no_writes(install):
     assert calls("configmaps", "late") < 15
 
 
+def test_a_fit_job_takes_a_campaign_from_a_config_map(install):
+    folder = CHART.parents[1] / "examples" / "campaign"
+    install.tenant.write_config_map("lab", **{path.name: path.read_text(encoding="utf-8") for path in folder.iterdir()})
+    options = {"runsBy": "Reactor", "perRun": ["qs_max"], "columns": ["x=Biomass", "s=Glucose", "F=Feed"], "starts": 1}
+    options |= {"sigma": ["s=Glucose SD"], "exclude": ["R2:CO2@5..6.5"], "every": ["CO2=12min"]}
+    install.tenant.create(
+        "FitJob",
+        "campaign",
+        problem=from_config_map("lab", "yeast.yaml"),
+        runs=[{"files": [from_config_map("lab", key) for key in ("assays.csv", "online.csv")]}],
+        runTable=from_config_map("lab", "runs.csv"),
+        options=options | {"correlatedErrors": True},
+    )
+
+    found = install.tenant.fit("campaign", phase="Complete")["status"]["parameters"]
+    # The files were simulated with these.
+    assert [found[f"R{k}:qs_max"]["value"] for k in (1, 2, 3)] == pytest.approx([0.8, 0.9, 0.85], abs=0.03)
+    install.tenant.delete("fitjobs", "campaign")
+
+
 def test_helm_upgrades_a_pool_that_kubectl_has_patched(install):
     home = install.home
     for patched, value in ((9, 4), (8, 6)):
@@ -225,23 +245,3 @@ def test_a_replaced_token_is_used(kube, tmp_path):
     with pytest.raises(ApiError) as refusal:
         kube.get(LEASES, LEASE_NAME)
     assert refusal.value.code == 401
-
-
-def test_a_fit_job_takes_a_campaign_from_a_config_map(install):
-    folder = CHART.parents[1] / "examples" / "campaign"
-    install.tenant.write_config_map("lab", **{path.name: path.read_text(encoding="utf-8") for path in folder.iterdir()})
-    options = {"runsBy": "Reactor", "perRun": ["qs_max"], "columns": ["x=Biomass", "s=Glucose", "F=Feed"], "starts": 1}
-    options |= {"sigma": ["s=Glucose SD"], "exclude": ["R2:CO2@5..6.5"], "every": ["CO2=12min"]}
-    install.tenant.create(
-        "FitJob",
-        "campaign",
-        problem=from_config_map("lab", "yeast.yaml"),
-        runs=[{"files": [from_config_map("lab", key) for key in ("assays.csv", "online.csv")]}],
-        runTable=from_config_map("lab", "runs.csv"),
-        options=options | {"correlatedErrors": True},
-    )
-
-    found = install.tenant.fit("campaign", phase="Complete")["status"]["parameters"]
-    # The files were simulated with these.
-    assert [found[f"R{k}:qs_max"]["value"] for k in (1, 2, 3)] == pytest.approx([0.8, 0.9, 0.85], abs=0.03)
-    install.tenant.delete("fitjobs", "campaign")

@@ -652,6 +652,8 @@ class Event(_message.Message):
     WHEN_FIELD_NUMBER: _builtins.int
     TIMES_FIELD_NUMBER: _builtins.int
     ADD_FIELD_NUMBER: _builtins.int
+    AT_START_FIELD_NUMBER: _builtins.int
+    PERSISTENT_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Required."""
     at_expression: _builtins.str
@@ -660,6 +662,10 @@ class Event(_message.Message):
     """A condition. The event happens each time that it turns true."""
     times: _builtins.int
     """With `when`: it happens at most this often."""
+    at_start: _builtins.bool
+    """With `when`: whether it happens at time 0 if the condition holds then. By default it does."""
+    persistent: _builtins.bool
+    """With `when`: whether it happens even if an event just before it undoes the condition. By default it does."""
     @_builtins.property
     def at(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Times, in increasing order. One of this, `at_expression`, `at_regular` and `when` is required."""
@@ -687,19 +693,29 @@ class Event(_message.Message):
         when: _builtins.str | None = ...,
         times: _builtins.int | None = ...,
         add: Global___Bolus | None = ...,
+        at_start: _builtins.bool | None = ...,
+        persistent: _builtins.bool | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_at_expression", b"_at_expression", "_times", b"_times", "_when", b"_when", "add", b"add", "at_expression", b"at_expression", "at_regular", b"at_regular", "times", b"times", "when", b"when"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_at_expression", b"_at_expression", "_at_start", b"_at_start", "_persistent", b"_persistent", "_times", b"_times", "_when", b"_when", "add", b"add", "at_expression", b"at_expression", "at_regular", b"at_regular", "at_start", b"at_start", "persistent", b"persistent", "times", b"times", "when", b"when"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_at_expression", b"_at_expression", "_times", b"_times", "_when", b"_when", "add", b"add", "at", b"at", "at_expression", b"at_expression", "at_regular", b"at_regular", "name", b"name", "set", b"set", "times", b"times", "when", b"when"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_at_expression", b"_at_expression", "_at_start", b"_at_start", "_persistent", b"_persistent", "_times", b"_times", "_when", b"_when", "add", b"add", "at", b"at", "at_expression", b"at_expression", "at_regular", b"at_regular", "at_start", b"at_start", "name", b"name", "persistent", b"persistent", "set", b"set", "times", b"times", "when", b"when"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__at_expression: _TypeAlias = _typing.Literal["at_expression"]  # noqa: Y015
     _WhichOneofArgType__at_expression: _TypeAlias = _typing.Literal["_at_expression", b"_at_expression"]  # noqa: Y015
+    _WhichOneofReturnType__at_start: _TypeAlias = _typing.Literal["at_start"]  # noqa: Y015
+    _WhichOneofArgType__at_start: _TypeAlias = _typing.Literal["_at_start", b"_at_start"]  # noqa: Y015
+    _WhichOneofReturnType__persistent: _TypeAlias = _typing.Literal["persistent"]  # noqa: Y015
+    _WhichOneofArgType__persistent: _TypeAlias = _typing.Literal["_persistent", b"_persistent"]  # noqa: Y015
     _WhichOneofReturnType__times: _TypeAlias = _typing.Literal["times"]  # noqa: Y015
     _WhichOneofArgType__times: _TypeAlias = _typing.Literal["_times", b"_times"]  # noqa: Y015
     _WhichOneofReturnType__when: _TypeAlias = _typing.Literal["when"]  # noqa: Y015
     _WhichOneofArgType__when: _TypeAlias = _typing.Literal["_when", b"_when"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__at_expression) -> _WhichOneofReturnType__at_expression | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__at_start) -> _WhichOneofReturnType__at_start | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__persistent) -> _WhichOneofReturnType__persistent | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__times) -> _WhichOneofReturnType__times | None: ...
     @_typing.overload
