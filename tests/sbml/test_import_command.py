@@ -91,6 +91,13 @@ def test_a_fed_batch_keeps_its_balances(command):
     assert states["product"] * states["V"] == pytest.approx((60 + 50 * simulation.time - amount) / 2, abs=1e-7)
 
 
+def test_the_feed_of_a_species_in_substance_units_is_a_concentration(command, saved):
+    """Equal volumes at 2 and at 10 mix to 6, which is 24 in the compartment."""
+    saved(model(compartment("c", 4), species("salt", amount=8, as_amount=True)))
+    _, answer = command("import model.xml --fed-batch salt=10 --duration 1")
+    assert krausen.simulate(krausen.loads(answer["text"]), {"F": 1}).states["salt"][-1] == pytest.approx(24)
+
+
 def test_a_species_that_the_vessel_leaves_out_or_sets_free_is_noted(command):
     notes = " ".join(command("import model.xml --fed-batch sugar=100,oxygen")[1]["notes"])
     assert "does not dilute product" in notes

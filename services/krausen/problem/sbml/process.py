@@ -128,8 +128,12 @@ def _add_vessel(network: Network, choices: ImportChoices, process: Process) -> N
         process.inflows[name] = call("neg", call("*", dilution, name))
         if concentration:
             fed = network.new_name(f"{name}_feed")
-            network.quantities[fed] = ModelQuantity("parameter", concentration, True, "in the feed", species.unit)
-            process.inflows[name] = call("*", dilution, minus(fed, name))
+            # A species with only substance units is the amount in its compartment, if that has a size.
+            place = species.compartment or ""
+            is_amount = not species.is_concentration and network.quantities[place].initial is not None
+            fed_unit = None if is_amount else species.unit
+            network.quantities[fed] = ModelQuantity("parameter", concentration, True, "in the feed", fed_unit)
+            process.inflows[name] = call("*", dilution, minus(call("*", fed, place) if is_amount else fed, name))
     if left := [x for each in sorted(compartments) for x in _changing_in(network, each) if x not in contents]:
         network.notes.append(f"The feed does not dilute {listed(left)}, which --fed-batch does not name.")
 
