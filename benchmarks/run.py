@@ -25,6 +25,7 @@ BENCHMARKS = (
     "reading",
     "fitting",
     "ensembles",
+    "studies",
     "drift",
 )
 

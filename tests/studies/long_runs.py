@@ -1,7 +1,9 @@
 """The studies that take too long for every run of the tests. `make test-studies` runs them."""
 
 import json
+from pathlib import Path
 
+import manual
 import pytest
 from stack import Stack, wait_until
 from study_cases import TANK
@@ -49,6 +51,23 @@ def test_kills_cost_only_the_tasks_under_way_and_a_cancel_keeps_what_was_done(st
     kept = json.loads(capsys.readouterr().out)
     assert so_far.status == kept["status"] == "partial" and 0 < so_far.draws <= kept["draws"] < 10**9
     assert krausen.load_result(tmp_path).any_breach.chance == pytest.approx(0.18135, abs=2e-4)
+
+
+def test_the_manual_s_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("examples").symlink_to(manual.ROOT / "examples")
+    chain, others = manual.commands("studies.md")[:4], manual.commands("studies.md")[4:]
+    fitted, *_ = [manual.run_command(words) for words in chain]
+    assert "to open" in fitted
+
+    safe, risk, design = (krausen.load_result(folder) for folder in ("plan", "risk", "next"))
+    assert safe.confidence.verified == pytest.approx(0.95, abs=0.02)
+    assert risk.any_breach.chance == pytest.approx(0.05, abs=0.025)
+    assert design.std_error["qemax"] < design.earlier_std_error["qemax"]
+
+    for words in others:
+        manual.run_command(words)
+    assert manual.run_python("studies.md")["safe"].objective == pytest.approx(6 / (0.5 + 0.05 * 1.64485), rel=1e-3)
 
 
 def _partial(client, job_id):

@@ -102,6 +102,12 @@ def test_a_linear_limit_is_backed_off_by_its_normal_quantile():
     assert result.confidence.verified == pytest.approx(0.95, abs=2 * result.confidence.error)
 
 
+def test_the_back_off_makes_up_for_a_coarse_scheme():
+    # Euler's steps see a quarter less of p than there is.
+    problem = krausen.loads(TANK_TEXT.replace("(Y + Z)*F", "(Y + Z)*V"))
+    assert krausen.solve(problem, confidence=0.9, starts=1).confidence.verified == pytest.approx(0.9, abs=0.01)
+
+
 def test_two_limits_share_the_risk_by_what_each_is_worth():
     def loss(z):
         return -1 / (1 + 0.1 * z) - 5 / (1 + 0.1 * norm.ppf(0.9 / norm.cdf(z)))

@@ -109,7 +109,8 @@ class LocalStack:
         self._token = token
         self._log = log
         # Tokens go by the environment, which other users cannot read as they can a command line.
-        self._solver_settings = {"KRAUSEN_SOLVER_TOKEN": secrets.token_urlsafe()}
+        self.solver_token = secrets.token_urlsafe()
+        self._solver_settings = {"KRAUSEN_SOLVER_TOKEN": self.solver_token}
         self._children: list[_ServiceProcess] = []
         self._stopping = threading.Event()
         self._supervisor = threading.Thread(target=self._supervise, daemon=True)

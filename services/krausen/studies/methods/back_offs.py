@@ -38,6 +38,9 @@ _AT_THRESHOLD = 0.3
 _RAMP = 0.02
 # As a share of its size, how far a state's bound is moved out once a path limit stands in for it.
 _EASED = 0.1
+# A problem whose nominal starts took more iterations than this, as a median, gets back-offs alone. With scenarios its
+# solves would take minutes.
+_HARD_ITERATIONS = 150
 _WEIGHT = "the scenario's weight"
 _NO_TIMES = np.empty(0)
 
@@ -71,6 +74,8 @@ class BackOffSearch:
 
     def best(self, result: Result) -> Result:
         """From the nominal optimum, the best plan that is as safe as was asked. Else the last solve, safe or not."""
+        iterations = [each.iterations for each in result.starts] or [0]
+        self._has_points &= bool(np.median(iterations) <= _HARD_ITERATIONS)
         allowed = 1 - self._confidence
         sign = -1 if self._problem.objective and self._problem.objective.sense == "maximize" else 1
         safe: list[Result] = []
@@ -93,8 +98,9 @@ class BackOffSearch:
                 break
             before = dict(self._back_offs), dict(self._points)
             moving = rounds < _MOVING_ROUNDS
+            unseen = self._unseen(simulator, result) if rounds else {}
             thresholds = self._thresholds(misses, others, result, moving=moving)
-            self._adjust(simulator, misses, thresholds, moving=moving)
+            self._adjust(simulator, misses, thresholds, unseen, moving=moving)
             result = self._solved_near(*before)
             if result.status != "optimal":
                 break
@@ -142,23 +148,42 @@ class BackOffSearch:
         return dict(zip(texts, thresholds.tolist(), strict=True))
 
     def _adjust(
-        self, simulator: PlanSimulator, misses: Mapping[str, Floats], thresholds: Mapping[str, float], *, moving: bool
+        self,
+        simulator: PlanSimulator,
+        misses: Mapping[str, Floats],
+        thresholds: Mapping[str, float],
+        unseen: Mapping[str, float],
+        *,
+        moving: bool,
     ) -> None:
         for text, threshold in thresholds.items():
             if self._has_points and (moving or text not in self._points):
                 self._points[text] = self._design_point(misses[text], threshold)
-        points = np.array([self._points.get(text, self._nominal) for text in thresholds])
-        runs = simulator.run(dict(zip(self._draws, points.T, strict=True)), grid=_NO_TIMES)
-        for index, (text, threshold) in enumerate(thresholds.items()):
-            own = runs.limits[text]
-            ramp = max(own.time[index] / (own.time[index] + _RAMP * self._problem.horizon.duration), 0.2)
-            wanted = (threshold - own.miss[index]) / (1.0 if self._is_closing(text) else ramp)
+        for text, (miss, ramp) in self._at_points(simulator).items():
+            wanted = (thresholds[text] - miss + unseen.get(text, 0.0)) / ramp
             change = float(np.nan_to_num(wanted - self._back_offs[text], posinf=0.0, neginf=0.0))
             # Where the misses grow faster than the back-off, full steps would swing to and fro.
             gain, last = self._gains.get(text, (1.0, 0.0))
             gain = gain / 2 if change * last < 0 and not (moving and self._has_points) else min(1.25 * gain, 1.0)
             self._gains[text] = gain, change
             self._back_offs[text] += gain * change
+
+    def _at_points(self, simulator: PlanSimulator) -> dict[str, tuple[float, float]]:
+        """Each limit's miss at its design point, and the share of its back-off that holds at that time."""
+        points = np.array([self._points.get(text, self._nominal) for text in self._back_offs])
+        runs = simulator.run(dict(zip(self._draws, points.T, strict=True)), grid=_NO_TIMES)
+        found = {}
+        for index, text in enumerate(self._back_offs):
+            own = runs.limits[text]
+            ramp = max(own.time[index] / (own.time[index] + _RAMP * self._problem.horizon.duration), 0.2)
+            found[text] = own.miss[index], 1.0 if self._is_closing(text) else ramp
+        return found
+
+    def _unseen(self, simulator: PlanSimulator, result: Result) -> dict[str, float]:
+        """How much of each binding limit's miss the last solve did not see, as under a coarse scheme."""
+        binding = {each.constraint for each in result.binding if not each.idle} & self._gains.keys()
+        at_points = self._at_points(simulator).items()
+        return {text: miss + ramp * self._back_offs[text] for text, (miss, ramp) in at_points if text in binding}
 
     def _is_closing(self, text: str) -> bool:
         problem = self._problem

@@ -19,11 +19,18 @@ from krausen.dynamics.recipes.mesh import MeshOptions
 from krausen.dynamics.recipes.plan import RecipePlan
 from krausen.dynamics.steady.target import with_target_resolved
 from krausen.optimize.analysis.infeasibility import violated_at_start
-from krausen.optimize.analysis.verification import AGREEMENT, objective_disagreement, replay, state_disagreement
+from krausen.optimize.analysis.verification import (
+    AGREEMENT,
+    GROSS_DISAGREEMENT,
+    objective_disagreement,
+    replay,
+    state_disagreement,
+)
 from krausen.optimize.multistart.build_result import MultistartResult, build_result
 from krausen.optimize.multistart.executor import LocalExecutor, Progress, StartRunner
 from krausen.optimize.multistart.refinement import AIM, refined
 from krausen.optimize.multistart.search import Multistart
+from krausen.optimize.multistart.selection import same_optimum
 from krausen.optimize.nlp.scaling import provisional_grid
 from krausen.optimize.nlp.start import IterationLog, StartResult
 from krausen.optimize.nlp.trajectory import trajectory_of
@@ -40,6 +47,8 @@ from krausen.studies.result import SweepCase
 
 # A warm start that needs more iterations than this is not warm.
 _WARM_ITERATIONS = 150
+# An objective that changes by this share from its neighbour's may be an error of a fixed scheme.
+_SUSPECT = 0.1
 # Plans are compared at this many times.
 _SHAPE_TIMES = np.linspace(0, 1, 64, endpoint=False) + 1 / 128
 
@@ -105,7 +114,7 @@ class RepeatedSolver:
         found = self._last and self._warm(self._last, problem)
         if not found and self._has_one_optimum and not options.starts:
             found = self._search(problem, replace(options, starts=1)).find()[0]
-        if not found or found.best.status == "not_converged":
+        if not found or found.best.status == "not_converged" or _is_artefact(found.best):
             found = self._search(problem, options).find()[0]
         if found.best.status == "optimal":
             self._last = found.best
@@ -136,7 +145,14 @@ def _carried_on(near: StartResult, problem: Problem, options: SearchOptions, pro
     result = runner.carry_on(replace(near, points=points, history=()), grid)
     if result.status == "optimal" and problem.horizon.method == "auto" and not _is_borne_out(result):
         result = refined(result, runner.carry_on).result
-    return result if result.status == "optimal" else None
+    is_suspect = problem.horizon.method != "auto" and not same_optimum(result, near, _SUSPECT)
+    if result.status != "optimal" or (is_suspect and _is_artefact(result) and not _is_artefact(near)):
+        return None
+    return result
+
+
+def _is_artefact(result: StartResult) -> bool:
+    return result.status == "optimal" and replay(result).error >= GROSS_DISAGREEMENT
 
 
 def _is_borne_out(result: StartResult) -> bool:
