@@ -27,6 +27,8 @@ from krausen.studies.methods.plans import given_plan, simulator_of
 _MAX_ROUNDS = 24
 # After this many, the design points and the division of the risk stay as they are, so that the back-offs can settle.
 _MOVING_ROUNDS = 5
+# A round that changes the cost of safety by less than this share is the last. Its sampling error is larger.
+_SETTLED = 0.01
 # A solve without an optimum is tried again this often, each time halfway back to the last that had one.
 _MAX_RETREATS = 4
 # As shares of the draws that may break a limit: what puts one at risk, how near to that the answer must come, and
@@ -42,6 +44,7 @@ _EASED = 0.1
 # solves would take minutes.
 _HARD_ITERATIONS = 150
 _WEIGHT = "the scenario's weight"
+_UNSETTLED = "The back-offs did not settle, as when there are several optima. A better safe plan may exist."
 _NO_TIMES = np.empty(0)
 
 
@@ -79,6 +82,7 @@ class BackOffSearch:
         allowed = 1 - self._confidence
         sign = -1 if self._problem.objective and self._problem.objective.sense == "maximize" else 1
         safe: list[Result] = []
+        objectives: list[float] = []
         for rounds in range(_MAX_ROUNDS):
             simulator = simulator_of(self._problem, given_plan(self._problem, result)[0])
             runs = simulator.run(self._draws, grid=_NO_TIMES)
@@ -86,7 +90,8 @@ class BackOffSearch:
             risk = broken.any(axis=0).mean()
             if risk <= allowed * (1 + _NEAR):
                 safe.append(result)
-            is_settled = len(safe) > 1 and math.isclose(safe[-1].objective or 0, safe[-2].objective or 0, rel_tol=1e-4)
+            objectives.append(result.objective or 0.0)
+            is_settled = np.ptp(objectives[-2:]) <= _SETTLED * abs(objectives[-1] - objectives[0])
             if safe and safe[-1] is result and (not rounds or (is_settled and rounds > 2)):
                 break
             misses = {text: np.nan_to_num(each.miss, nan=np.inf) for text, each in runs.limits.items()}
@@ -104,6 +109,8 @@ class BackOffSearch:
             result = self._solved_near(*before)
             if result.status != "optimal":
                 break
+        else:
+            safe = [replace(each, warnings=(*each.warnings, _UNSETTLED)) for each in safe]
         return min(safe, key=lambda each: sign * (each.objective or 0.0), default=result)
 
     def _is_equality(self, text: str) -> bool:
@@ -268,6 +275,11 @@ class BackOffSearch:
             parameters={name: result.parameters[name] for name in own},
             # The design points move with the parameters, which the solver does not know.
             sensitivities={},
+            # Most rounds have only the last as their start.
+            starts=(),
+            optima=0,
+            starts_at_best=0,
+            spread=None,
             binding=tuple(replace(each, constraint=plain(each.constraint)) for each in result.binding),
             unmet=tuple(replace(each, constraint=plain(each.constraint)) for each in result.unmet),
             scenarios=() if self._has_points else result.scenarios,

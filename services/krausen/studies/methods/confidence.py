@@ -38,6 +38,7 @@ _LARGEST_POOL = 16 * POOL
 _MOST_NUMBERS = 40
 # A plan is safe unless the fresh draws show otherwise by this many standard errors.
 _DOUBT = 3.0
+_REPLAY = "Replay: "
 
 
 class ConfidenceMethod(StudyMethod):
@@ -68,6 +69,7 @@ class ConfidenceMethod(StudyMethod):
             solved = RepeatedSolver(self.search_options(problem), lambda _: tick(), has_one_optimum=nominal.optima == 1)
             search = BackOffSearch(problem, draws, self.spec.confidence, solved, on_draws=bool(self._uncertain.fitted))
             result = search.best(nominal)
+            result = result if result is nominal else _replayed(problem, result)
         return self._verified(result, nominal, pools[1])
 
     def next_stage(self, stage: StudyStage) -> StudyStage | None:
@@ -124,6 +126,16 @@ class ConfidenceMethod(StudyMethod):
             "equality as a range."
         )
         return replace(result, status="not_converged", objective=None, message=message, binding=())
+
+
+def _replayed(problem: Problem, result: Result) -> Result:
+    """The result with a replay against the problem's own limits, and not those that were backed off."""
+    if result.status != "optimal":
+        return result
+    run = simulate(problem, result)
+    others = (each for each in result.warnings if not each.startswith(_REPLAY))
+    warnings = (*others, *(_REPLAY + each for each in run.warnings))
+    return replace(result, replay=Replay(run.objective, run.max_violation), warnings=warnings)
 
 
 def _at_point(nominal: Result, space: PlanSpace, point: Floats) -> Result:
