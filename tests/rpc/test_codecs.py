@@ -22,6 +22,7 @@ from krausen.rpc.messages import jobs, solve
 from krausen.rpc.messages import result as results
 from krausen.rpc.messages.problem import problem_from_message
 from krausen.rpc.v1 import fit_pb2, jobs_pb2, problem_pb2, result_pb2
+from krausen.studies.options import ConfidenceOptions
 from krausen_coordinator.store.blobs import PIECE_BYTES
 
 
@@ -84,6 +85,8 @@ def test_every_word_has_an_enum_value(words, enum, prefix):
 def test_every_option_of_solve_has_a_place_on_the_wire_and_the_same_default():
     parameters = inspect.signature(krausen.solve).parameters
     defaults = {name: entry.default for name, entry in parameters.items() if name not in ("problem", "progress")}
+    # Those that ask for a safe plan travel as a study.
+    assert {name: defaults.pop(name) for name in defaults_of(ConfidenceOptions)} == defaults_of(ConfidenceOptions)
     assert defaults == defaults_of(SolveOptions)
     assert defaults.keys() == typing.get_type_hints(SolveOptions).keys()
     assert defaults.keys() == set(problem_pb2.SolveOptions.DESCRIPTOR.fields_by_name.keys())
