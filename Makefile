@@ -34,7 +34,7 @@ test-failover: $(READY)
 test-flood: $(READY)
 	$(BIN)/python -m pytest -s tests/coordinator/flood.py $(ARGS)
 
-# Studies under kills and cancels, and those of real models. About 3 minutes.
+# Studies under kills and cancels, and the manual's examples. About a minute.
 test-studies: $(READY)
 	$(BIN)/python -m pytest tests/studies/long_runs.py $(ARGS)
 

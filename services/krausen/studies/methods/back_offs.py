@@ -40,8 +40,9 @@ _AT_THRESHOLD = 0.3
 _RAMP = 0.02
 # As a share of its size, how far a state's bound is moved out once a path limit stands in for it.
 _EASED = 0.1
-# A problem whose nominal starts took more iterations than this, as a median, gets back-offs alone. With scenarios its
+# A problem gets back-offs alone, unless this share of its starts converged in so many iterations. With scenarios its
 # solves would take minutes.
+_EASY_SHARE = 0.25
 _HARD_ITERATIONS = 150
 _WEIGHT = "the scenario's weight"
 _UNSETTLED = "The back-offs did not settle, as when there are several optima. A better safe plan may exist."
@@ -77,8 +78,8 @@ class BackOffSearch:
 
     def best(self, result: Result) -> Result:
         """From the nominal optimum, the best plan that is as safe as was asked. Else the last solve, safe or not."""
-        iterations = [each.iterations for each in result.starts] or [0]
-        self._has_points &= bool(np.median(iterations) <= _HARD_ITERATIONS)
+        easy = [each.status == "optimal" and each.iterations <= _HARD_ITERATIONS for each in result.starts]
+        self._has_points &= sum(easy) >= _EASY_SHARE * len(easy)
         allowed = 1 - self._confidence
         sign = -1 if self._problem.objective and self._problem.objective.sense == "maximize" else 1
         safe: list[Result] = []

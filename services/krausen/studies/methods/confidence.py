@@ -66,7 +66,7 @@ class ConfidenceMethod(StudyMethod):
             draws = {name: values[: max(len(values) // 2, POOL)] for name, values in draws.items()}
             result = _at_point(nominal, space, QuantileSearch(space, draws, self.spec.confidence, tick).best())
         else:
-            solved = RepeatedSolver(self.search_options(problem), lambda _: tick(), has_one_optimum=nominal.optima == 1)
+            solved = RepeatedSolver(nominal, self.search_options(problem), lambda _: tick())
             search = BackOffSearch(problem, draws, self.spec.confidence, solved, on_draws=bool(self._uncertain.fitted))
             result = search.best(nominal)
             result = result if result is nominal else _replayed(problem, result)
@@ -101,7 +101,10 @@ class ConfidenceMethod(StudyMethod):
     def _verified(self, result: Result, nominal: Result, pool: Floats) -> Result:
         asked = self.spec.confidence
         if result.status != "optimal":
-            message = f"No plan was found that keeps the limits with a chance of {asked:g}. {result.message}"
+            unmet = listed(dict.fromkeys(each.constraint for each in result.unmet))
+            cause = f"The draws need more room from {unmet} than a plan has. Ask for less, or ease it."
+            message = f"No plan was found that keeps the limits with a chance of {asked:g}. "
+            message += cause if result.unmet else result.message
             return replace(result, message=message, confidence=Confidence(asked, None, None, nominal.objective, 0, {}))
         simulator = simulator_of(self.problem, given_plan(self.problem, result)[0])
         runs = simulator.run(self._draws(pool, 1), grid=np.empty(0))

@@ -18,6 +18,8 @@ from krausen.dynamics.recipes.course import RunSetting, follower_of
 from krausen.dynamics.recipes.mesh import MeshOptions
 from krausen.dynamics.recipes.plan import RecipePlan
 from krausen.dynamics.steady.target import with_target_resolved
+from krausen.dynamics.transcription.rollout import Profile, profile_of, roll_out
+from krausen.dynamics.transcription.schemes import Scheme
 from krausen.optimize.analysis.infeasibility import violated_at_start
 from krausen.optimize.analysis.verification import (
     AGREEMENT,
@@ -27,13 +29,14 @@ from krausen.optimize.analysis.verification import (
     state_disagreement,
 )
 from krausen.optimize.multistart.build_result import MultistartResult, build_result
-from krausen.optimize.multistart.executor import LocalExecutor, Progress, StartRunner
+from krausen.optimize.multistart.executor import LocalExecutor, Progress, StartRunner, algorithm_on
+from krausen.optimize.multistart.guesses import controls_of, first_guess
 from krausen.optimize.multistart.refinement import AIM, refined
 from krausen.optimize.multistart.search import Multistart
 from krausen.optimize.multistart.selection import same_optimum
-from krausen.optimize.nlp.scaling import provisional_grid
-from krausen.optimize.nlp.start import IterationLog, StartResult
-from krausen.optimize.nlp.trajectory import trajectory_of
+from krausen.optimize.nlp.scaling import provisional_grid, scaled_to
+from krausen.optimize.nlp.start import Guess, IterationLog, StartResult
+from krausen.optimize.nlp.trajectory import auxiliary_values, trajectory_of
 from krausen.optimize.options import SearchOptions
 from krausen.optimize.recipes import refinement
 from krausen.optimize.recipes.descent import NEAR_BARRIER, Descender
@@ -47,6 +50,9 @@ from krausen.studies.result import SweepCase
 
 # A warm start that needs more iterations than this is not warm.
 _WARM_ITERATIONS = 150
+# A start from a plan alone tries these barrier parameters in turn.
+_PLAN_BARRIERS = (1e-4, 1e-6, 1e-2)
+_PLAN_ITERATIONS = 300
 # An objective that changes by this share from its neighbour's may be an error of a fixed scheme.
 _SUSPECT = 0.1
 # Plans are compared at this many times.
@@ -98,12 +104,15 @@ def solved_from(
 
 
 class RepeatedSolver:
-    """Gives the whole results of problems that differ little, each from the last optimum if it can be."""
+    """Gives the whole results of problems that differ little from one whose optimum is `first`.
 
-    def __init__(self, options: SearchOptions, progress: Progress, *, has_one_optimum: bool) -> None:
+    Each starts from the last optimum. Failing that it starts from the first plan, and only then is it searched.
+    """
+
+    def __init__(self, first: Result, options: SearchOptions, progress: Progress) -> None:
         self._options = options
         self._progress = progress
-        self._has_one_optimum = has_one_optimum
+        self._first = first
         self._last: StartResult | None = None
 
     def __call__(self, problem: Problem) -> Result:
@@ -111,11 +120,9 @@ class RepeatedSolver:
         if recipe_features(problem) or any(control.values for control in problem.controls):
             return solve_by(self._search(problem, options))
         began = time.perf_counter()
-        found = self._last and self._warm(self._last, problem)
-        if not found and self._has_one_optimum and not options.starts:
-            found = self._search(problem, replace(options, starts=1)).find()[0]
-        if not found or found.best.status == "not_converged" or _is_artefact(found.best):
-            found = self._search(problem, options).find()[0]
+        near = _carried_on(self._last, problem, options, self._progress) if self._last else None
+        near = near or self._from_first_plan(problem)
+        found = MultistartResult(near, [near], ["near"]) if near else self._search(problem, options).find()[0]
         if found.best.status == "optimal":
             self._last = found.best
             found = replace(found, replay=found.replay or replay(found.best))
@@ -124,9 +131,31 @@ class RepeatedSolver:
     def _search(self, problem: Problem, options: SearchOptions) -> Multistart:
         return Multistart(problem, options, LocalExecutor(problem, options, self._progress), self._progress)
 
-    def _warm(self, near: StartResult, problem: Problem) -> MultistartResult | None:
-        result = _carried_on(near, problem, self._options, self._progress)
-        return MultistartResult(result, [result], ["last round"]) if result else None
+    def _from_first_plan(self, problem: Problem) -> StartResult | None:
+        first, options = self._first, self._options
+        grid = provisional_grid(problem, Scheme(first.method, first.substeps))
+        if violated_at_start(grid):
+            return None
+        stated = first_guess(grid, 0, options.seed)
+        controls = profile_of(grid, stated.points).controls.copy()
+        middles = first.time[-1] * (grid.progress[:-1, 0] + grid.progress[1:, 0]) / 2
+        for column, control in enumerate(controls_of(grid)):
+            if control.name in first.controls:
+                controls[:, column] = first.controls[control.name][np.searchsorted(first.time, middles) - 1]
+        chosen = tuple(first.parameters[each.name] for each in problem.parameters if each.optimize)
+        points = roll_out(grid, Profile(controls, float(first.time[-1]), chosen)).points
+        for variable, value, _ in auxiliary_values(grid, points):
+            points[:, variable] = value
+        grid = scaled_to(grid, points, stated.grid.scales.variables, trust_controls=True)
+        runner = StartRunner(options, LocalExecutor(problem, options, self._progress), self._progress)
+        for barrier in _PLAN_BARRIERS:
+            guess = Guess(grid, points, barrier=barrier)
+            result = runner.solve(guess, 0, algorithm_on(grid, options.algorithm), _PLAN_ITERATIONS, screened=False)
+            if result.status == "optimal" and problem.horizon.method == "auto":
+                result = refined(result, runner.carry_on).result
+            if result.status != "not_converged":
+                break
+        return result if result.status == "optimal" else None
 
 
 def _plain_from(near: StartResult, problem: Problem, options: SearchOptions, progress: Progress) -> SolvedCase | None:
