@@ -58,8 +58,8 @@ def fit_facts(fit: Fit) -> Facts:
         verdict += f", because of {listed(fit.goodness.causes)}"
     profiles = [f"{name} {profile_text(x.profile)}" for name, x in labelled_estimates(fit).items() if x.profile]
     return [
-        *([("Profiles", "\n".join(profiles))] if profiles else []),
         *([("Verdict", verdict)] if fit.status == "optimal" else []),
+        *([("Profiles", "\n".join(profiles))] if profiles else []),
         ("RMS error", _errors(fit.rms, runs)),
         *(("Validation", f"{run.name}: {_errors(run.rms, [run]) or 'failed'}") for run in fit.runs if run.validation),
         ("Data", f"{counted(samples, 'sample')} in {counted(len(runs), 'run')}{loss}{drift}"),

@@ -84,6 +84,7 @@ def _recipe(problem: Problem, run: Result | Simulation) -> str:
         f"{x.name} = {chosen_value(x, run):.5g} {x.unit or ''}".rstrip() for x in problem.parameters if x.optimize
     ]
     note += f"Chosen: {listed(chosen, 30)}. " if chosen else ""
+    note += f"{run.message} " if isinstance(run, Result) and run.confidence else ""
     if not any(each.cue for each in steps):
         return html.section("Recipe", note.strip(), html.table(["Time", "Do"], (row[::2] for row in rows)), "recipe")
     note += "Where there is a cue, act on it and not on the clock."

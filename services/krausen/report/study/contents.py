@@ -10,7 +10,7 @@ from krausen.problem.model import Problem
 from krausen.report.formats.figures import Line, Panel, labelled
 from krausen.report.formats.spreadsheets import Cell
 from krausen.report.result.summary import Facts
-from krausen.studies.result import Chance, Design, Risk, Study, Sweep, Tradeoff
+from krausen.studies.result import Chance, Design, Risk, SobolIndices, Study, Sweep, Tradeoff
 
 Table = dict[str, Sequence[Cell]]
 
@@ -148,7 +148,7 @@ def _risk(label: _Labels, study: Risk) -> StudyContents:
         plots["The objective"] = "The dotted line is the objective under the nominal parameters.", [curve]
     plots["The run"] = "The line is the median, and the band holds 90 % of the draws at each time.", bands
     causes = sorted(study.sobol.items(), key=lambda pair: -pair[1].total)
-    shares = [(name, x.total, f"{x.first:.3f} alone, {x.total:.3f} in all") for name, x in causes]
+    shares = [(name, x.total, _indices_text(x)) for name, x in causes]
     facts += [("Causes", _lines(f"{name}: {text}" for name, _, text in shares))] * bool(shares)
     breaches = [(text, x.chance, chance_text(x)) for text, x in rows.items() if x.chance or x is study.any_breach]
     return StudyContents(
@@ -213,6 +213,12 @@ def chance_text(chance: Chance) -> str:
 
 def _values_text(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+
+
+def _indices_text(indices: SobolIndices) -> str:
+    if indices.first > indices.total and indices.first_error is None:
+        return f"{indices.first:.3f} with what is correlated with it, {indices.total:.3f} that no other explains"
+    return f"{indices.first:.3f} alone, {indices.total:.3f} in all"
 
 
 def _lines(lines: Iterable[str]) -> str:

@@ -112,9 +112,10 @@ class ConfidenceMethod(StudyMethod):
         verified = 1 - float(broken.any(axis=0).mean())
         effective = self._uncertain.effective(len(runs), pool)
         shares = {text: float(row.mean()) for text, row in zip(runs.limits, broken, strict=False) if row.any()}
-        confidence = Confidence(
-            asked, verified, chance_error(verified, effective), nominal.objective, len(runs), shares
-        )
+        # A safe plan is a plan, and may be better than any that the nominal search found.
+        best = max if self.problem.objective and self.problem.objective.sense == "maximize" else min
+        optimum = best(each for each in (nominal.objective, result.objective) if each is not None)
+        confidence = Confidence(asked, verified, chance_error(verified, effective), optimum, len(runs), shares)
         result = replace(result, confidence=confidence)
         # The search had as large a sampling error as the check.
         if verified >= asked - _DOUBT * math.sqrt(2) * chance_error(asked, effective):
