@@ -91,6 +91,8 @@ def run_commands() -> None:
     write_workbook("wort.xlsx")
     assert "degP" in run("krausen data wort.xlsx")
     run("krausen fit wort-growth wort.xlsx --estimate mu_max,x_cap,Yxs,Ypx,ke --starts 1 --out fitted")
+    run("krausen risk wort-growth --fit fitted --draws 32")
+    run("krausen design wort-propagation --estimate kd --sigma x=0.5 --starts 1")
 
     run("krausen control yeast-batch --starts 1 --record batch.sqlite")
     run("krausen record export batch.sqlite --out exported")
