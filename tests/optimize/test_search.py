@@ -1,5 +1,7 @@
 """The global search, on published problems that have poor local optima, and what it says when it fails."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -7,6 +9,7 @@ from scipy.integrate import solve_ivp
 import krausen
 from krausen.optimize.interior_point.convergence import Termination
 from krausen.optimize.multistart.advice import advice
+from krausen.optimize.multistart.executor import LocalExecutor
 from krausen.optimize.options import checked_options
 
 # Luus and Cormack (1972). The optima are 0.1331 and 0.2444.
@@ -150,3 +153,21 @@ def test_an_optimum_of_zero_on_a_bound_is_one_optimum():
     )
     assert (result.status, result.optima, result.starts_at_best) == ("optimal", 1, len(result.starts))
     assert result.objective == pytest.approx(0, abs=1e-15)
+
+
+def test_a_start_that_is_cut_short_while_ahead_is_finished_or_named(monkeypatch):
+    """The guess lies in the upper of two wells, and each start in the lower stops just before it converges."""
+    model = "model: {states: {p: {initial: 0, rate: u}}, controls: {u: {min: -2, max: 2, guess: 1}}}\n"
+    goal = "objective: {minimize: {final: 3*p^4 + 4*p^3 - 12*p^2}}\nhorizon: {duration: 2, steps: 1}"
+    problem = krausen.loads(model + goal)
+    run_starts = LocalExecutor.run_starts
+
+    def cut_short(executor, tasks):
+        stopped = {"status": "not_converged", "reason": Termination.OUT_OF_ITERATIONS}
+        return [replace(each, **stopped) if each.objective < -6 else each for each in run_starts(executor, tasks)]
+
+    monkeypatch.setattr(LocalExecutor, "run_starts", cut_short)
+    assert krausen.solve(problem).objective == pytest.approx(-32, rel=1e-7)
+    told = krausen.solve(problem, starts=12)
+    assert told.objective == pytest.approx(-5, rel=1e-7)
+    assert any("ran out of iterations at -32" in warning for warning in told.warnings)

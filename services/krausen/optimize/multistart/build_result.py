@@ -23,7 +23,7 @@ from krausen.optimize.analysis.verification import AGREEMENT, Verification
 from krausen.optimize.interior_point.convergence import Termination
 from krausen.optimize.multistart.advice import advice
 from krausen.optimize.multistart.refinement import HOLDS
-from krausen.optimize.multistart.selection import distinct_optima, same_optimum
+from krausen.optimize.multistart.selection import cost_of, distinct_optima, is_ahead, same_optimum
 from krausen.optimize.nlp.start import StartResult
 from krausen.optimize.nlp.trajectory import (
     NamedTrajectory,
@@ -211,6 +211,12 @@ def _search_warnings(
         yield (
             f"An optimum of {found.artefacts[0]:.7g} was set aside: an adaptive integrator shows that it "
             "comes from the error of the fixed steps, and not from the model."
+        )
+    leads = [each for each in found.starts if found.best.status == "optimal" and is_ahead(each, found.best)]
+    if leads:
+        yield (
+            f"A start ran out of iterations at {min(leads, key=cost_of).objective:.4g}, which is better than this "
+            "optimum. More starts may find a better one: with --starts, each gets all its iterations."
         )
     yield from spread_warnings(objectives, spread, found.best)
 

@@ -6,7 +6,7 @@ spent. Batches have a fixed size, so a seed gives the same answer on any number 
 """
 
 import statistics
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from krausen.dynamics.transcription.grid import Grid
@@ -16,8 +16,9 @@ from krausen.optimize.multistart.guesses import first_guess, shape_of
 from krausen.optimize.multistart.judging import with_outcome
 from krausen.optimize.multistart.perturbations import perturbed_guess, shifted_guess
 from krausen.optimize.multistart.screening import is_dear, screening_grid
-from krausen.optimize.multistart.selection import best_of, cost_of, distinct_optima, is_better
+from krausen.optimize.multistart.selection import best_of, cost_of, distinct_optima, is_ahead, is_better
 from krausen.optimize.nlp.start import Guess, StartResult
+from krausen.optimize.nlp.transfer import transferred
 from krausen.optimize.options import FIRST_STARTS
 
 _BATCH = 4
@@ -92,6 +93,7 @@ class Exploration:
             self._perturb(screen)
         if screen:
             self._promote()
+        self._finish_leads()
         if contested and self.optima():
             self._shift()
         elif self.thorough and not self.optima():
@@ -207,6 +209,20 @@ class Exploration:
                 return
             outcome = self.runner.carry_on(result, self.grid)
             self.results = with_outcome(self.results, [screened[index] for index in group], outcome)
+
+    def _finish_leads(self) -> None:
+        """Go on with the starts that were cut short when they were already ahead of the best optimum."""
+        if self.algorithm != "newton" or not self.optima():
+            return
+        leads = [index for index, result in enumerate(self.results) if is_ahead(result, self.best())]
+        for index in sorted(leads, key=lambda index: self.results[index].history[-1].primal_residual)[:_PROMOTED]:
+            lead = self.results[index]
+            if is_ahead(lead, self.best()):
+                # Under a lower barrier parameter its kinks would be sharper, and it would no longer be feasible.
+                guess = replace(transferred(lead, self.grid), barrier=lead.history[-1].barrier)
+                outcome = self.runner.solve(guess, index, self.algorithm, _MOST_ITERATIONS, screened=False)
+                if is_better(outcome, self.best()):
+                    self.results[index] = outcome
 
     def _promote_least_infeasible(self) -> None:
         """A verdict must come from the real grid."""

@@ -3,12 +3,16 @@
 import math
 from collections.abc import Sequence
 
+from krausen.optimize.interior_point.convergence import Termination
 from krausen.optimize.nlp.start import StartResult
 
 # Objectives this close are one optimum, and the earlier start keeps it, so that rounding does not pick the answer.
 _TIE = 1e-7
 # Optima whose objectives agree to this share are the same.
 SAME = 1e-5
+# A lead of this share is more than a scaled violation of the next size, or a screening grid, would explain.
+_CLEAR_LEAD = 0.02
+_ALL_BUT_FEASIBLE = 2e-3
 
 
 def best_of(results: Sequence[StartResult]) -> int:
@@ -43,6 +47,15 @@ def is_better(one: StartResult, other: StartResult) -> bool:
     if one.status != "optimal" or other.status != "optimal":
         return one.status == "optimal"
     return cost_of(one) < cost_of(other) and not same_optimum(one, other)
+
+
+def is_ahead(result: StartResult, optimum: StartResult) -> bool:
+    """Whether a start ran out of iterations at an all but feasible point that is clearly better than an optimum."""
+    if result.reason is not Termination.OUT_OF_ITERATIONS or not result.history:
+        return False
+    lead = cost_of(optimum) - cost_of(result)
+    clear = _CLEAR_LEAD * max(abs(optimum.objective), _TIE * optimum.grid.scales.objective)
+    return result.history[-1].primal_residual <= _ALL_BUT_FEASIBLE and lead > clear
 
 
 def cost_of(result: StartResult) -> float:

@@ -24,7 +24,9 @@ _TYPICAL_ITERATIONS = 30
 # The break-even: a slice with less work in an iteration would spend more on round trips and transfers than it saves.
 _LEAST_SLICE_SECONDS = 0.007
 # What one more slice costs the coordinator in each iteration.
-_COORDINATING_SECONDS = 0.00045
+_COORDINATING_SECONDS = 0.0015
+# The same for the blocks of one more solver, whose work is guessed lower against the truth.
+_COORDINATING_BLOCKS_SECONDS = 0.0009
 _MOST_CHOSEN_SLICES = 64
 # Less work than this is done sooner on the lead alone.
 _WORTH_SPREADING_SECONDS = 0.2
@@ -97,7 +99,9 @@ def _is_cut_by_scenario(problem: Problem) -> bool:
 def blocks_that_pay(problem: Problem) -> int:
     """Like `slices_that_pay`. Each solver sends the coordinator a matrix over the controls at all the steps."""
     iteration = iteration_seconds(problem)
-    coordinating = 2 * _COORDINATING_SECONDS + _SECONDS_PER_ENTRY * (problem.horizon.steps * len(problem.controls)) ** 2
+    coordinating = (
+        _COORDINATING_BLOCKS_SECONDS + _SECONDS_PER_ENTRY * (problem.horizon.steps * len(problem.controls)) ** 2
+    )
     return int(min(iteration / _LEAST_SLICE_SECONDS, math.sqrt(iteration / coordinating)))
 
 
