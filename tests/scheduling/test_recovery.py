@@ -1,6 +1,7 @@
 """A long run loses solvers, or its coordinator, and goes on from a checkpoint to the same optimum."""
 
 import signal
+import time
 
 import pytest
 from stack import Stack, wait_until
@@ -8,7 +9,7 @@ from stack import Stack, wait_until
 import krausen
 
 YEAST = krausen.load("yeast-fed-batch")
-LONG = {"steps": 65_536, "starts": 1, "replay": False}
+LONG = {"steps": 196_608, "starts": 1, "replay": False}
 
 
 @pytest.fixture(scope="module")
@@ -143,7 +144,13 @@ def test_a_draining_lead_hands_its_starts_over(stack, client):
 def test_a_new_lead_does_not_repeat_finished_runs(stack, client):
     options = {"steps": 16_384, "starts": 3, "slices": 2, "replay": False}
     local = krausen.solve(YEAST, **options)
+    # A run that ends while its job is younger than the time between checkpoints is not stored.
+    for solver in alive(stack):
+        solver.signal(signal.SIGSTOP)
     job, seen = client.submit(YEAST, **options), []
+    time.sleep(0.5)
+    for solver in alive(stack):
+        solver.signal(signal.SIGCONT)
     wait_until(lambda: stack.coordinator.logs("note written", job_id=job.id, key="run/1"), "the second run")
     lead_and_helper(stack, job)[0].kill()
     result = client.result(job.id, progress=seen.append)
