@@ -29,11 +29,12 @@ class Stopwatch:
     wall_s = 0.0
 
     def __enter__(self) -> "Stopwatch":
-        self._began = time.process_time(), time.perf_counter()
+        # While the time limit's timer runs, Linux moves the process's clock only once a tick, but not the thread's.
+        self._began = time.thread_time(), time.perf_counter()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.cpu_s += time.process_time() - self._began[0]
+        self.cpu_s += time.thread_time() - self._began[0]
         self.wall_s += time.perf_counter() - self._began[1]
 
 
