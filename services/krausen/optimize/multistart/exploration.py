@@ -166,9 +166,9 @@ class Exploration:
         return len(results) > (0 if optima else _STALE) and 0 < ways * (ways + 1) <= _UNSEEN * ended * (ended - 1)
 
     def _is_contested(self, screen: Grid | None) -> bool:
-        """Whether there are several optima, and the best is not where most starts ended."""
+        """Whether the best optimum was reached only once, or is not where most starts ended."""
         optima = distinct_optima(self._peers(screen))
-        return len(optima) > 1 and len(optima[0]) < _MAJORITY * sum(map(len, optima))
+        return bool(optima) and len(optima[0]) < max(2, _MAJORITY * sum(map(len, optima)))
 
     def _peers(self, screen: Grid | None) -> list[StartResult]:
         """The results on the grid that is being searched. Objectives on two grids cannot be compared closely."""
